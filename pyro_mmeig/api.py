@@ -1,0 +1,208 @@
+"""The functions that estimate an expected information gain."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mmeig.estimators.driver import Problem, drive
+from pyro_mmeig.estimators.options import Options
+from pyro_mmeig.estimators.run import Run
+from pyro_mmeig.estimators.verdict import is_reliable, report
+from pyro_mmeig.model.designs import as_design
+from pyro_mmeig.model.roles import Labels
+from pyro_mmeig.model.sites import Model
+from pyro_mmeig.results import Diagnostics, EIGEstimate
+
+
+def collect(runs: Sequence[Run], shape: torch.Size, design: Tensor) -> EIGEstimate:
+    """Finished runs as one estimate, with the dtype and device of `design`."""
+    dtype = design.dtype if design.is_floating_point() else torch.get_default_dtype()
+    summaries = [run.summary for run in runs]
+
+    def tensor(values: list[Any], dtype: torch.dtype = dtype) -> Tensor:
+        return torch.tensor(values, dtype=dtype, device=design.device).reshape(shape)
+
+    def count(name: str) -> Tensor:
+        return tensor([summary.counts[name] for summary in summaries], torch.long)
+
+    def mean(name: str) -> Tensor:
+        return tensor(
+            [s.terms[0].stats.get(name, math.nan) if s.terms else math.nan for s in summaries]
+        )
+
+    roles, methods = runs[0].experiment.roles, tuple(run.method for run in runs)
+    diagnostics = Diagnostics(
+        observation_labels=roles.outcomes,
+        target_labels=roles.targets,
+        nuisance_labels=roles.nuisances,
+        data_labels=roles.past,
+        batch_shape=shape,
+        estimators=methods,
+        num_samples=count("samples"),
+        num_modes=mean("modes"),
+        missed_mass=mean("missed_mass").clamp(min=0),
+        effective_sample_size=mean("effective_size"),
+        rank=mean("rank"),
+        num_converged=count("converged"),
+        num_stalled=count("stalled"),
+        num_saddles=count("saddle"),
+        num_failed=count("nonfinite"),
+        num_regularised=count("regularised"),
+        num_retried=count("retried"),
+        nonfinite_samples=count("undefined_samples"),
+        nonfinite_evaluations=count("nonfinite_evaluations"),
+        model_evaluations=count("evaluations"),
+    )
+    return EIGEstimate(
+        value=tensor([s.estimate.value for s in summaries]),
+        stderr=tensor([s.estimate.stderr for s in summaries]),
+        lower=tensor([s.lower.value for s in summaries]),
+        upper=tensor([s.upper.value for s in summaries]),
+        lower_stderr=tensor([s.lower.stderr for s in summaries]),
+        upper_stderr=tensor([s.upper.stderr for s in summaries]),
+        reliable=tensor([is_reliable(run) for run in runs], torch.bool),
+        method="+".join(dict.fromkeys(methods)),
+        diagnostics=diagnostics,
+    )
+
+
+def estimate(
+    model: Model,
+    design: Any,
+    observation_labels: Labels = None,
+    target_labels: Labels = None,
+    *,
+    method: str = "auto",
+    N: int | None = None,
+    M: int | None = None,
+    num_starts: int | None = None,
+    tol: float | None = None,
+    seed: int | None = None,
+    design_batch_dims: int | None = None,
+    progress: bool | None = None,
+    proposal: str = "student",
+    executor: Executor | None = None,
+) -> EIGEstimate:
+    """Estimate the expected information gain of a design, with bounds and diagnostics.
+
+    Args:
+        model: A Pyro model, called as `model(design)`.
+        design: A tensor, number, list or NumPy array of shape `[*batch, *one design]`. If it
+            requires a gradient, the estimate's `value` is differentiable in it.
+        observation_labels: The sites that will be measured. By default, the unobserved sites
+            that no other site depends on.
+        target_labels: The latents to learn about; the rest are marginalised. By default, all.
+        method: `"auto"`, `"mnis"`, `"annealed"`, `"mla"`, `"manifold"`, or the baselines
+            `"laplace"`, `"lais"` and `"nmc"`.
+        N: Outer samples. By default they are drawn until the standard error is under `tol`.
+        M: Inner samples, or chains for `"annealed"`. By default they follow the bounds.
+        num_starts: Searches for each outcome. By default they are added while modes appear.
+        tol: The error to aim for, in nats. By default 2% of the EIG, within 0.003 to 0.03.
+        seed: Makes the result repeatable and leaves the global random state alone.
+        design_batch_dims: How many leading dimensions of `design` index separate experiments.
+            By default this is worked out from the model's plates.
+        progress: Show a bar always (`True`), never (`False`), or for long work in a terminal
+            or notebook.
+        proposal: `"student"` for Student-t components and a share of the prior, or `"gaussian"`
+            for the paper's pure mixture.
+        executor: Runs chunks of outer samples elsewhere, such as on Dask's
+            `client.get_executor()`.
+
+    Returns:
+        The estimate, in tensors of shape `[*batch]` with the design's dtype and device.
+
+    Raises:
+        EIGError: If an argument is invalid or the model is not supported.
+
+    Warns:
+        EIGWarning: Once, if bounds are far apart, a cap was reached or the model runs slowly.
+    """
+    options = Options(method, N, M, num_starts, tol, proposal, executor)
+    design = as_design(design)
+    problem = Problem(model, observation_labels, target_labels, options, seed)
+    batch = problem.split(design, design_batch_dims)
+    gradient = design.requires_grad and torch.is_grad_enabled()
+    runs = [problem.start(single, gradient=gradient) for single in batch.designs]
+    drive(runs, progress)
+    report(runs)
+    result = collect(runs, batch.shape, design)
+    if not gradient:
+        return result
+    slopes = [run.summary.gradient for run in runs if run.summary.gradient is not None]
+    rows = design.reshape(len(runs), -1)
+    return replace(result, value=_Slope.apply(rows, torch.stack(slopes), result.value))
+
+
+class _Slope(torch.autograd.Function):
+    """Attach a known gradient [designs, elements] to a value, which stays exactly as it is."""
+
+    @staticmethod
+    def forward(ctx: Any, design: Tensor, slope: Tensor, value: Tensor) -> Tensor:
+        ctx.slope = slope.to(design.dtype).reshape(design.shape)
+        return value.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, output: Tensor) -> tuple[Tensor, None, None]:
+        return output.reshape(-1, 1) * ctx.slope, None, None
+
+
+def eig(
+    model: Model,
+    design: Any,
+    observation_labels: Labels = None,
+    target_labels: Labels = None,
+    *,
+    method: str = "auto",
+    N: int | None = None,
+    M: int | None = None,
+    num_starts: int | None = None,
+    tol: float | None = None,
+    seed: int | None = None,
+    design_batch_dims: int | None = None,
+    progress: bool | None = None,
+    proposal: str = "student",
+    executor: Executor | None = None,
+) -> Tensor:
+    """The expected information gain in nats, of shape `[*batch]`.
+
+    This is `estimate(...).value`, with the same arguments, errors and warnings.
+    """
+    return estimate(**locals()).value
+
+
+def mnis_eig(
+    model: Model,
+    design: Any,
+    observation_labels: Labels = None,
+    target_labels: Labels = None,
+    N: int | None = None,
+    M: int | None = None,
+    **options: Any,
+) -> Tensor:
+    """Multimodal nested importance sampling, called like Pyro's `nmc_eig`.
+
+    `options` are the other keywords of `estimate`.
+    """
+    return eig(model, design, observation_labels, target_labels, method="mnis", N=N, M=M, **options)
+
+
+def mla_eig(
+    model: Model,
+    design: Any,
+    observation_labels: Labels = None,
+    target_labels: Labels = None,
+    N: int | None = None,
+    M: int | None = None,
+    **options: Any,
+) -> Tensor:
+    """The multimodal Laplace approximation, called like Pyro's `nmc_eig`.
+
+    It has no inner samples, so `M` has no effect. `options` are the other keywords of `estimate`.
+    """
+    return eig(model, design, observation_labels, target_labels, method="mla", N=N, M=M, **options)

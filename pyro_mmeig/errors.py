@@ -1,0 +1,41 @@
+"""The library's one error and one warning, and the argument checks that raise them."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from typing import Any
+
+
+class EIGError(ValueError):
+    """A model, design or argument for which no honest answer can be given."""
+
+
+class EIGWarning(UserWarning):
+    """An answer was returned, but it is less accurate or slower than it should be."""
+
+
+def warn(message: str) -> None:
+    """Issue an `EIGWarning` that points at the first line outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EIGWarning, stacklevel=level)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int. Whole floats such as 1e4 pass; booleans do not."""
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and int(float(value)) == value
+    if not (whole or isinstance(value, int)) or isinstance(value, bool) or value < minimum:
+        raise EIGError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Return `value` as a finite, positive float."""
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not number or not 0 < float(value) < math.inf:
+        raise EIGError(f"{name} must be a positive number, got {value!r}.")
+    return float(value)

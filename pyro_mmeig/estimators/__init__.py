@@ -1,0 +1,1 @@
+"""EIG estimators, and the driver that handles chunks, seeds and errors."""

@@ -1,0 +1,156 @@
+"""The unit of work: simulate some outer samples and estimate each one's evidence terms."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.estimators.evidence import Estimator, Truth
+from pyro_mmeig.estimators.rescue import run_stages
+from pyro_mmeig.model.experiment import Experiment
+from pyro_mmeig.model.handlers import SCORE, VIOLATIONS, Values
+from pyro_mmeig.model.runner import Runner
+from pyro_mmeig.model.sandbox import derive_seed, sandbox
+from pyro_mmeig.posterior.density import Tally, log_densities
+from pyro_mmeig.posterior.uniforms import REPLICATES, sobol
+
+# Posterior draws for each outer sample in a design gradient.
+_GRADIENT_DRAWS = 16
+
+# For each evidence term, the estimator and those that retry its failures.
+Plan = tuple[tuple[Estimator, ...], ...]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Results for the outer samples at which the model is defined; lists have one entry a term."""
+
+    replicate: Tensor
+    gain: Tensor
+    controls: Tensor
+    tables: list[Tensor]
+    stats: list[dict[str, Tensor]]
+    counts: Counter[str]
+    work: float
+    gradient: Tensor | None  # Summed over the samples.
+
+
+@contextmanager
+def differentiating(runner: Runner) -> Iterator[Tensor]:
+    """Make the runner's design a leaf of autograd for a while."""
+    fixed = runner.design
+    runner.design = fixed.clone().requires_grad_()
+    try:
+        with torch.enable_grad():
+            yield runner.design
+    finally:
+        runner.design = fixed
+
+
+def design_gradient(output: Tensor, design: Tensor) -> Tensor:
+    """The gradient of a scalar, which is zero if the model ignores its design."""
+    if not output.requires_grad:
+        return torch.zeros_like(design)
+    return torch.autograd.grad(output, design, materialize_grads=True)[0]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Outer samples `start` to `start + count`. The result depends on nothing else."""
+
+    experiment: Experiment
+    plan: Plan
+    seed: int
+    start: int
+    count: int
+    gradient: bool
+
+    def __call__(self) -> Samples:
+        experiment = self.experiment
+        device = experiment.runner.design.device
+        with sandbox(derive_seed(self.seed, self.start), device, experiment.parameters):
+            uniforms = sobol(
+                derive_seed(self.seed), self.start, self.count, experiment.num_uniforms, device
+            )
+            state = torch.get_rng_state()
+            return self._estimate(uniforms, experiment.simulate(uniforms), state)
+
+    def _truths(self, values: Values, tally: Tally) -> tuple[list[Truth], Tensor]:
+        """Each term's generating parameters, and which samples the model is defined for."""
+        truths, defined = [], torch.ones(self.count, dtype=torch.bool, device=self._device)
+        if VIOLATIONS in values:
+            defined &= values[VIOLATIONS] == 0
+        for term in self.experiment.terms:
+            points = term.conditional.coordinates(values)
+            prior, likelihood = log_densities(
+                term.conditional.given(values, tally), points[:, None]
+            )
+            truths.append(Truth(points, likelihood[:, 0]))
+            defined &= (prior + likelihood)[:, 0].isfinite()
+        return truths, defined.nonzero()[:, 0]
+
+    @property
+    def _device(self) -> torch.device:
+        return self.experiment.runner.design.device
+
+    def _estimate(self, uniforms: Tensor, values: Values, state: Tensor) -> Samples:
+        experiment, tally = self.experiment, Tally()
+        truths, kept = self._truths(values, tally)
+        counts = Counter(undefined_samples=self.count - len(kept))
+        if not len(kept):
+            raise EIGError(
+                f"The model gives NaN, an infinite density or a parameter out of range on all of "
+                f"{self.count} draws from its prior. Run it once with validation on to see where."
+            )
+        values = {name: value[kept] for name, value in values.items()}
+        gain = torch.zeros(len(kept), device=self._device)
+        controls, tables, stats, draws = [experiment.controls(uniforms[kept])], [], [], []
+        for term, stages, truth in zip(experiment.terms, self.plan, truths):
+            truth = truth.subset(kept)
+            evidence, table = run_stages(stages, term.conditional.given(values, tally), truth)
+            gain += term.sign * evidence.value
+            controls += [] if evidence.control is None else [evidence.control[:, None]]
+            tables.append(table)
+            stats.append(evidence.stats)
+            counts.update(evidence.counts)
+            if self.gradient:
+                weighted = evidence.weighted
+                draws.append(
+                    weighted.resample(truth.points, _GRADIENT_DRAWS)
+                    if weighted
+                    else truth.points[:, None]
+                )
+        counts.update(evaluations=tally.evaluations, nonfinite_evaluations=tally.nonfinite)
+        gradient = None
+        if self.gradient:
+            torch.set_rng_state(state)
+            gradient = self._gradient(uniforms, kept, gain, draws)
+        replicate = (self.start + kept) % REPLICATES
+        return Samples(
+            replicate, gain, torch.cat(controls, 1), tables, stats, counts, tally.work, gradient
+        )
+
+    def _gradient(
+        self, uniforms: Tensor, kept: Tensor, gain: Tensor, draws: list[Tensor]
+    ) -> Tensor:
+        """The gradient of a log evidence is the posterior mean of that of the log joint.
+
+        Outcomes move with the design where they can. Where they cannot, as when they are
+        discrete, the score function accounts for the change in their distribution.
+        """
+        with differentiating(self.experiment.runner) as design:
+            values = {
+                name: value[kept] for name, value in self.experiment.simulate(uniforms).items()
+            }
+            total = gain.new_zeros(())
+            if SCORE in values and len(gain) > 1:
+                # Each sample's baseline is the mean of the others.
+                total = (values[SCORE] * (gain - gain.mean())).sum() * len(gain) / (len(gain) - 1)
+            for term, points in zip(self.experiment.terms, draws):
+                joint = torch.add(*log_densities(term.conditional.given(values), points))
+                total = total + term.sign * joint.mean(1).sum()
+            return design_gradient(total, design)

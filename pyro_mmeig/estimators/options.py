@@ -1,0 +1,71 @@
+"""The estimator options, checked once."""
+
+import difflib
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any
+
+from pyro_mmeig.errors import EIGError, check_count, check_positive
+
+CLOSED_FORM = ("mla", "laplace", "manifold")
+METHODS = ("auto", "mnis", "annealed", "lais", "nmc", *CLOSED_FORM)
+PROPOSALS = ("student", "gaussian")
+
+# The default tolerance is this share of the EIG, kept between two absolute limits in nats.
+_RELATIVE_TOL = 0.02
+_TOL_RANGE = (0.003, 0.03)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `pyro_mmeig.estimate` for what each one means."""
+
+    method: str = "auto"
+    N: int | None = None
+    M: int | None = None
+    num_starts: int | None = None
+    tol: float | None = None
+    proposal: str = "student"
+    executor: Executor | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("proposal", PROPOSALS)):
+            if getattr(self, name) not in choices:
+                raise EIGError(
+                    f"{name} must be one of {list(choices)}, got {getattr(self, name)!r}."
+                )
+        for name in ("N", "M", "num_starts"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        if self.tol is not None:
+            check_positive("tol", self.tol)
+        if self.executor is not None and not isinstance(self.executor, Executor):
+            raise EIGError(
+                f"executor must be a concurrent.futures.Executor, got {type(self.executor).__name__}. "
+                "For Dask, pass client.get_executor()."
+            )
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
+        """Options from a function's spare keywords, none of which may be misspelt."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords.keys() - set(known):
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The options are {known}."
+            raise EIGError(f"Unknown option {name!r}. {hint}")
+        return cls(**keywords)
+
+    def tolerance(self, value: float) -> float:
+        """The error to aim for when the EIG is about `value`."""
+        if self.tol is not None:
+            return self.tol
+        low, high = _TOL_RANGE
+        return max(low, min(high, _RELATIVE_TOL * abs(value)))
+
+    def max_gap(self, value: float) -> float:
+        """The widest bounds that count as reliable: 0.3 nats at the usual tolerance.
+
+        The estimate's bias is far smaller than the gap, because it is of second order.
+        """
+        tol = self.tolerance(value)
+        return min(10 * tol, 0.24 + 2 * tol)

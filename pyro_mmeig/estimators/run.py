@@ -1,0 +1,159 @@
+"""Decide, round by round, what work one design still needs."""
+
+import math
+from collections import Counter
+
+
+from pyro_mmeig.estimators.chunk import Chunk, Samples, design_gradient, differentiating
+from pyro_mmeig.estimators.exact import exact_eig, is_enumerable
+from pyro_mmeig.estimators.ladder import Ladder
+from pyro_mmeig.estimators.options import CLOSED_FORM, Options
+from pyro_mmeig.estimators.summary import Mean, Summary, summarise
+from pyro_mmeig.model.experiment import Experiment
+from pyro_mmeig.model.sandbox import derive_seed, sandbox
+from pyro_mmeig.posterior.uniforms import REPLICATES
+
+# The caps on effort when N is not given. The time is nominal, so results do not depend on a clock.
+MAX_SAMPLES = 2**18
+MAX_SECONDS = 20.0
+# The first round tests an estimator. It is small if that is expensive.
+_FIRST_ROUND = (64, 256)
+_FIRST_ROUND_SECONDS = 0.15
+# Bounds on a chunk: samples, tensor elements held at once, and nominal time.
+_CHUNK_SAMPLES = 2048
+_CHUNK_ELEMENTS = 2**23
+_CHUNK_SECONDS = 3.0
+
+
+def _whole_replicates(count: float) -> int:
+    """Round up so that each replicate holds 2^k or 3 * 2^k points, where Sobol is most even."""
+    each = max(count / REPLICATES, 1)
+    power = 2 ** math.ceil(math.log2(each))
+    return REPLICATES * (3 * power // 4 if power >= 4 and 3 * power / 4 >= each else power)
+
+
+class Run:
+    """The state of one design's estimate: its estimators, and the samples so far."""
+
+    def __init__(self, experiment: Experiment, options: Options, seed: int, gradient: bool) -> None:
+        self.experiment, self.options, self.seed, self.gradient = (
+            experiment,
+            options,
+            seed,
+            gradient,
+        )
+        self.ladders = [
+            Ladder(term.conditional, options, marginal=index == 0)
+            for index, term in enumerate(experiment.terms)
+        ]
+        self.exact = is_enumerable(experiment)
+        self.count = 0
+        self.needed = 0  # The most samples that the run has wanted for its own sake.
+        self._parts: list[Samples] = []
+        self._summary = self._sum() if self.exact else None
+
+    @property
+    def summary(self) -> Summary:
+        """The estimate so far."""
+        assert self._summary is not None, "no samples yet"
+        return self._summary
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator in use for the marginal likelihood."""
+        return "exact" if self.exact else self.ladders[0].stages()[0].name
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the estimate has bounds."""
+        return self.exact or self.options.method not in CLOSED_FORM
+
+    def _sum(self) -> Summary:
+        experiment = self.experiment
+        with sandbox(
+            derive_seed(self.seed), experiment.runner.design.device, experiment.parameters
+        ):
+            value, gradient = exact_eig(experiment), None
+            if self.gradient:
+                with differentiating(experiment.runner) as design:
+                    gradient = design_gradient(exact_eig(experiment), design)
+        mean = Mean(max(float(value), 0.0), 0.0, value.expand(REPLICATES))
+        return Summary(mean, mean, mean, [], Counter(), gradient)
+
+    def _seconds(self) -> float:
+        return sum(ladder.seconds(ladder.rung) for ladder in self.ladders)
+
+    def wanted(self) -> int:
+        """How many outer samples there should be after the next round."""
+        if self.exact:
+            return 0
+        fixed = self.options.N
+        if not self.count:
+            few, many = _FIRST_ROUND
+            first = many if many * self._seconds() < _FIRST_ROUND_SECONDS else few
+            return fixed if fixed and fixed < 2 * first else first
+        if fixed:
+            return min(fixed, 16 * self.count)
+        estimate = self.summary.estimate
+        ratio = estimate.stderr / self.options.tolerance(estimate.value)
+        # More samples cannot help an estimate that is infinite or whose bias dwarfs its error.
+        biased = self.bounded and self.summary.gap > max(10 * estimate.stderr, 1.0)
+        if not 1 < ratio < math.inf or biased or self._limited_by_past():
+            return self.count
+        # Sobol points beat the square-root law a little.
+        wanted = _whole_replicates(self.count * min(max(1.1 * ratio**1.7, 1.3), 8))
+        spent = sum(part.work for part in self._parts)
+        affordable = min(self.count * MAX_SECONDS / max(spent, 1e-9), MAX_SAMPLES)
+        if wanted <= affordable:
+            return wanted
+        return (
+            int(affordable) // REPLICATES * REPLICATES
+            if affordable > 1.3 * self.count
+            else self.count
+        )
+
+    def _limited_by_past(self) -> bool:
+        return self.experiment.past is not None and self.count > self.experiment.past.effective_size
+
+    def chunks(self, total: int) -> list[Chunk]:
+        """The work that brings the run to `total` samples."""
+        if self.exact or total <= self.count:
+            return []
+        plan = tuple(ladder.stages() for ladder in self.ladders)
+        elements = self.experiment.num_uniforms
+        for term, stages in zip(self.experiment.terms, plan):
+            dim, first = term.conditional.dim, stages[0]
+            shared = first.name == "nmc" and term.conditional.shared_prior
+            elements += getattr(first, "draws", 64) * (1 if shared else dim + 1) + 8 * dim**2
+        if self.gradient:
+            elements += 16 * self.experiment.runner.survey.work
+        size = min(
+            _CHUNK_SAMPLES, _CHUNK_ELEMENTS / elements, max(_CHUNK_SECONDS / self._seconds(), 64)
+        )
+        step = 2 ** int(math.log2(max(size, REPLICATES)))
+        return [
+            Chunk(self.experiment, plan, self.seed, start, min(step, total - start), self.gradient)
+            for start in range(self.count, total, step)
+        ]
+
+    def absorb(self, parts: list[Samples], total: int) -> None:
+        """Take in a round's results. If they call for stronger estimators, start again."""
+        self._parts += parts
+        self.count = total
+        past, signs = self.experiment.past, [term.sign for term in self.experiment.terms]
+        pool = past.effective_size if past else math.inf
+        self._summary = summary = summarise(self._parts, signs, self.bounded, pool)
+        if not self.bounded or self.options.method == "lais":
+            return
+        value = summary.estimate.value
+        inexact = [(lad, q) for lad, q in zip(self.ladders, summary.terms) if lad.term.dim]
+        tol, max_gap = self.options.tolerance(value), self.options.max_gap(value)
+        changed = False
+        for ladder, quality in inexact:
+            others = sum(q.gap for _, q in inexact if q is not quality and q.gap < max_gap)
+            room = max(max_gap - others, max_gap / len(inexact))
+            excess = ladder.excess(quality, tol, room)
+            if not excess <= 1:
+                changed |= ladder.climb(quality, excess)
+        if changed:
+            self._parts, self.count = [], 0

@@ -1,0 +1,1 @@
+"""The fitted mixture as Pyro guides."""

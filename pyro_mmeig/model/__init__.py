@@ -1,0 +1,1 @@
+"""The one place that runs a user's model: sites, shapes, simulation and log density."""

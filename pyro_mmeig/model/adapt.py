@@ -1,0 +1,86 @@
+"""Rewrite, on the fly, the everyday torch idioms that break float64 or `vmap`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_FACTORIES = {
+    *(torch.zeros, torch.ones, torch.empty, torch.full, torch.eye, torch.clone, Tensor.clone),
+    *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
+    *(Tensor.new_zeros, Tensor.new_ones, Tensor.new_empty, Tensor.new_full),
+}
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Every tensor in a nest of lists, tuples and dicts."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, (list, tuple, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+def writes_in_place(func: Any) -> bool:
+    """Whether a torch function changes its first argument."""
+    name = getattr(func, "__name__", "")
+    augmented = name in ("__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__")
+    return augmented or (name.endswith("_") and not name.endswith("__"))
+
+
+def widen(value: Any) -> Any:
+    """Turn every float32 tensor in a nest of lists and tuples into float64."""
+    if isinstance(value, Tensor):
+        return value.double() if value.dtype is torch.float32 else value
+    if type(value) in (list, tuple):
+        return type(value)(widen(item) for item in value)
+    return torch.float64 if value is torch.float32 else value
+
+
+def _stack(value: Any) -> Tensor:
+    if isinstance(value, (list, tuple)):
+        return torch.stack([_stack(item) for item in value])
+    return torch.as_tensor(value).squeeze()
+
+
+def _is_scalar_index(index: Any) -> bool:
+    return isinstance(index, Tensor) and index.dim() == 0 and index.dtype is torch.long
+
+
+class Adapter(TorchFunctionMode):
+    """Promote float32 operands, and make buffers, indexing and Cholesky safe under `vmap`.
+
+    `anchor` is a batched zero. Adding it to a new buffer gives each row its own copy to write to.
+    """
+
+    def __init__(self, anchor: Tensor | None = None) -> None:
+        super().__init__()
+        self.anchor = anchor
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = {name: widen(value) for name, value in (kwargs or {}).items()}
+        if getattr(func, "__name__", "") in ("__get__", "__set__", "dim", "size"):
+            return func(*args, **kwargs)
+        args = (args[0], *widen(args[1:])) if writes_in_place(func) else widen(args)
+        if func is Tensor.float:
+            return args[0].double()
+        if func in (torch.tensor, torch.as_tensor) and isinstance(args[0], (list, tuple)):
+            if any(part.is_floating_point() for part in tensors_in(args[0])):
+                return _stack(args[0])
+        elif func is torch.linalg.cholesky:
+            factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
+            return factor + torch.where(failed[..., None, None] > 0, math.nan, 0.0)
+        elif func is Tensor.__getitem__ and _is_scalar_index(args[1]):
+            return args[0][args[1][None]][0]
+        elif func is Tensor.__setitem__ and getattr(args[1], "dtype", None) is torch.bool:
+            target, mask, value = args
+            if mask.shape == target.shape and torch.as_tensor(value).dim() == 0:
+                target.copy_(torch.where(mask, value, target))
+                return None
+        result = func(*args, **kwargs)
+        if self.anchor is not None and func in _FACTORIES and result.is_floating_point():
+            return result + self.anchor
+        return result

@@ -1,0 +1,151 @@
+"""Turn a design argument into a list of single experiments."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mmeig.errors import EIGError, check_count
+from pyro_mmeig.model.adapt import widen
+from pyro_mmeig.model.roles import Names, assign_roles
+from pyro_mmeig.model.sites import Model, Site, Survey, survey
+
+
+def as_design(design: Any, name: str = "design") -> Tensor:
+    """A checked tensor from a tensor, number, list or NumPy array."""
+    if isinstance(design, (list, tuple)) and design and all(isinstance(d, Tensor) for d in design):
+        try:
+            design = torch.stack(list(design))
+        except RuntimeError as error:
+            raise EIGError(f"The tensors in {name} must all have one shape: {error}") from error
+    if not isinstance(design, Tensor):
+        try:
+            design = torch.as_tensor(design.copy() if isinstance(design, np.ndarray) else design)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise EIGError(
+                f"{name} must be a tensor, number, list or NumPy array, got "
+                f"{type(design).__name__}. Bind other arguments with functools.partial."
+            ) from error
+    if design.numel() == 0:
+        raise EIGError(f"{name} is empty (shape {tuple(design.shape)}). Pass at least one value.")
+    if design.is_complex() or not torch.isfinite(design).all():
+        raise EIGError(f"{name} holds NaN, infinite or complex values. Pass finite real numbers.")
+    return design
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A design split into experiments.
+
+    Attributes:
+        shape: The batch shape, which is also the shape of the result.
+        designs: [experiments, *design shape], each as the model is to receive it.
+    """
+
+    shape: torch.Size
+    designs: Tensor
+
+
+def _try_survey(model: Model, design: Tensor, outcomes: Names | None) -> Survey | None:
+    try:
+        return survey(model, design, outcomes or ())
+    except Exception:  # The model does not take a design of this shape; that is the finding.
+        return None
+
+
+def _common_prefix(sizes: Any, shape: Any) -> int:
+    count = 0
+    while count < min(len(sizes), len(shape)) and sizes[count] == shape[count]:
+        count += 1
+    return count
+
+
+def _stacked_plates(site: Site) -> list[int]:
+    """Sizes of the leftmost plate and its siblings, whose names differ only in a number."""
+    families = [re.sub(r"-?\d+", "", name) for name, _ in site.plates]
+    return [size for (_, size), family in zip(site.plates, families) if family == families[0]]
+
+
+def _batch_dims(model: Model, design: Tensor, outcomes: Names | None, targets: Names | None) -> int:
+    """How many leading dimensions the model itself treats as separate experiments.
+
+    Sizes alone cannot tell a batch plate from a data plate, so the model is shown a design with
+    one more leading dimension, of a size that nothing else in it is likely to have.
+    """
+    if design.dim() == 0:
+        return 0
+    extra = next(size for size in (7, 11, 13, 17, 19, 23) if size not in design.shape)
+    probe = design.expand(extra, *design.shape)
+    seen = _try_survey(model, probe, outcomes)
+    if seen is None:
+        return 0
+    try:
+        roles = assign_roles(seen, outcomes, targets)
+    except EIGError:  # If the fault is real, the run on the real design reports it.
+        return 0
+    measured = [seen.sites[name] for name in roles.outcomes]
+    stacks = [_stacked_plates(s) for s in measured if s.plates and s.plates[0][1] == extra]
+    shapes = [seen.sites[name].batch_shape for name in roles.latents]
+    following = [list(shape) for shape in shapes if shape[:1] == (extra,)]
+    if not stacks and len(following) < len(shapes):
+        return 0
+    return min(_common_prefix(sizes, probe.shape) for sizes in stacks + following) - 1
+
+
+def _has_leading_plate(model: Model, design: Tensor, outcomes: Names | None) -> bool:
+    """Whether every site sits in one plate that is as long as the design."""
+    for trial in (design, torch.cat([design, design[:1]])):
+        seen = _try_survey(model, trial, outcomes)
+        sites = [site for site in seen.sites.values() if not site.observed] if seen else []
+        if not sites or any(not s.plates or s.plates[0][1] != len(trial) for s in sites):
+            return False
+    return True
+
+
+def _check_separable(single: Survey, whole: Survey | None, count: int) -> None:
+    """Refuse a model that makes several experiments out of one slice of the design."""
+    if whole is None:
+        return
+    last = [name for name, site in single.sites.items() if not site.observed][-1:]
+    for name in last:
+        if whole.sites[name].example.numel() < count * single.sites[name].example.numel():
+            raise EIGError(
+                f"Site {name!r} keeps batch dimensions when the model gets one design, so a "
+                "constant in the model differs across the batch. Move that constant into the "
+                "design, or build one model for each design."
+            )
+
+
+def split(
+    model: Model,
+    design: Tensor,
+    outcomes: Names | None,
+    targets: Names | None,
+    batch_dims: int | None,
+) -> Batch:
+    """Find the batch dimensions, unless given, and flatten them. Call inside a sandbox."""
+    design = widen(design.detach())
+    inferred = batch_dims is None
+    if batch_dims is None:
+        batch_dims = _batch_dims(model, design, outcomes, targets)
+        if batch_dims == 0 and design.dim() and _has_leading_plate(model, design, outcomes):
+            return Batch(design.shape[:1], design[:, None])
+    elif check_count("design_batch_dims", batch_dims, minimum=0) > design.dim():
+        raise EIGError(
+            f"design_batch_dims is {batch_dims}, but the design has shape {tuple(design.shape)}."
+        )
+    shape = design.shape[: int(batch_dims)]
+    designs = design.reshape(-1, *design.shape[len(shape) :])
+    if not shape:
+        return Batch(shape, designs)
+    single = _try_survey(model, designs[0], outcomes)
+    if single is None:  # The model may insist on its batch dimensions.
+        kept = designs.reshape(-1, *[1] * len(shape), *designs.shape[1:])
+        single = _try_survey(model, kept[0], outcomes)
+        designs = designs if single is None else kept
+    if inferred and single is not None and len(designs) > 1:
+        _check_separable(single, _try_survey(model, design, outcomes), len(designs))
+    return Batch(shape, designs)

@@ -1,0 +1,272 @@
+"""The two effect handlers that do all the work: one simulates a model, one scores it.
+
+Both see one experiment when `lead` is `()`, or a stack of them when it is `(rows,)`.
+"""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.distributions import biject_to
+from torch.distributions.constraints import is_dependent
+
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.model import noise
+from pyro_mmeig.model.sites import (
+    Message,
+    Site,
+    Survey,
+    is_random,
+    layers,
+    shaped,
+    support_of,
+)
+
+Values = dict[str, Tensor]
+Lead = tuple[int, ...]
+
+
+class Handler(Messenger):
+    """Match each sample statement to its surveyed site, and collect results in `output`."""
+
+    def __init__(self, survey: Survey, inputs: Values, lead: Lead) -> None:
+        super().__init__()
+        self.survey, self.inputs, self.lead = survey, inputs, lead
+        self.output: Values = {}
+        self.visited = 0
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if not is_random(msg):
+            return
+        site = self.survey.sites.get(msg["name"])
+        if site is None:
+            raise _changing(f"Site {msg['name']!r} appears in some runs only")
+        self.visited += 1
+        distribution = shaped(msg, self.lead + site.batch_shape)
+        if site.observed:
+            value = torch.as_tensor(msg["value"])
+            self.visit_data(site, distribution, msg, value.to(site.example.dtype))
+        else:
+            msg["value"] = self.visit(site, distribution, msg)
+
+    def visit(self, site: Site, distribution: Any, msg: Message) -> Tensor:
+        """Return the value of an unobserved site."""
+        raise NotImplementedError
+
+    def visit_data(self, site: Site, distribution: Any, msg: Message, value: Tensor) -> None:
+        """See an observed site."""
+
+    def finish(self) -> Values:
+        """The results, once the model has returned."""
+        if self.visited != len(self.survey.sites):
+            raise _changing("Some sites appear in some runs only")
+        return self.output
+
+    def shape(self, site: Site, distribution: Any) -> torch.Size:
+        """The shape of the site's value in this run."""
+        shape = distribution.batch_shape + distribution.event_shape
+        if shape.numel() != math.prod(self.lead) * site.example.numel():
+            raise _changing(f"Site {site.name!r} changes its shape between runs")
+        return torch.Size(shape)
+
+    def given(self, site: Site, distribution: Any) -> Tensor:
+        """The input for a site, or its example value if the site cannot matter."""
+        value = self.inputs.get(site.name)
+        if value is None:
+            value = site.example.expand(self.lead + site.example.shape)
+        return value.reshape(self.shape(site, distribution))
+
+    def total(self, terms: Tensor) -> Tensor:
+        """Sum within each experiment."""
+        return terms.reshape(*self.lead, -1).sum(-1) if self.lead else terms.sum()
+
+    def add(self, key: str, terms: Tensor) -> None:
+        """Accumulate a log density."""
+        total = self.total(terms)
+        self.output[key] = self.output[key] + total if key in self.output else total
+
+
+HandlerFactory = Callable[[Survey, Values, Lead], Handler]
+
+
+def _changing(cause: str) -> EIGError:
+    return EIGError(
+        f"{cause}. Every run must sample the same sites in the same shapes: sample all of them, "
+        "and choose between their values with torch.where."
+    )
+
+
+def _log_prob(site: Site, distribution: Any, msg: Message, value: Tensor) -> Tensor:
+    terms: Tensor = distribution.log_prob(value)
+    if site.bounded and not site.point_mass:
+        # With validation off, few distributions notice a value outside their support.
+        terms = torch.where(support_of(distribution).check(value), terms, -math.inf)
+    if site.scaled:
+        terms = terms * msg["scale"]
+    if msg["mask"] is not None:
+        terms = torch.where(torch.as_tensor(msg["mask"], device=terms.device), terms, 0.0)
+    return terms
+
+
+def _unmasked(distribution: Any) -> Any:
+    """A latent is drawn from its prior whether masked or not, so it is scored the same way."""
+    if isinstance(distribution, dist.MaskedDistribution):
+        return _unmasked(distribution.base_dist)
+    if isinstance(distribution, torch.distributions.Independent):
+        base = _unmasked(distribution.base_dist)
+        if base is not distribution.base_dist:
+            return dist.Independent(base, distribution.reinterpreted_batch_ndims)
+    return distribution
+
+
+FREE = "<free>"
+PRIOR = "<prior>"
+LIKELIHOOD = "<likelihood>"
+UNIFORMS = "<uniforms>"
+VIOLATIONS = "<violations>"
+SCORE = "<score>"
+
+
+class Score(Handler):
+    """Evaluate the log density at unconstrained coordinates `inputs[FREE]` and given values.
+
+    Args:
+        layout: Where each free continuous site sits in the coordinates.
+        terms: For each site to score, the output (`PRIOR` or `LIKELIHOOD`) that it adds to.
+        measured: The outcomes. Their masks count, and a latent's do not.
+        keep: Also return the free sites' values.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        inputs: Values,
+        lead: Lead,
+        *,
+        layout: dict[str, slice],
+        terms: dict[str, str],
+        measured: Collection[str],
+        keep: bool = False,
+    ) -> None:
+        super().__init__(survey, inputs, lead)
+        self.layout, self.terms, self.measured, self.keep = layout, terms, measured, keep
+
+    def visit(self, site: Site, distribution: Any, msg: Message) -> Tensor:
+        if site.name in self.layout:
+            value = self._constrain(site, distribution)
+        elif site.point_mass and site.name not in self.terms:
+            return distribution.sample()
+        else:
+            value = self.given(site, distribution)
+        if site.name in self.measured:
+            self.visit_data(site, distribution, msg, value)
+        elif site.name in self.terms:
+            terms = _log_prob(site, _unmasked(distribution), {**msg, "mask": None}, value)
+            self.add(self.terms[site.name], terms)
+        return value
+
+    def visit_data(self, site: Site, distribution: Any, msg: Message, value: Tensor) -> None:
+        if site.name in self.terms:
+            self.add(self.terms[site.name], _log_prob(site, distribution, msg, value))
+
+    def _constrain(self, site: Site, distribution: Any) -> Tensor:
+        free = self.inputs[FREE]
+        if len(self.layout) > 1:
+            free = free[..., self.layout[site.name]]
+        transform = biject_to(support_of(distribution))
+        free = free.reshape(transform.inverse_shape(self.shape(site, distribution)))
+        value: Tensor = transform(free)
+        if value is not free:
+            self.add(PRIOR, transform.log_abs_det_jacobian(free, value))
+        if self.keep:
+            self.output[site.name] = value.reshape(self.lead + site.example.shape)
+        return value
+
+
+def _violations(distribution: Any) -> list[Tensor]:
+    """Where a scalar parameter is out of range, such as a probability above one."""
+    found = []
+    for layer in layers(distribution):
+        if isinstance(layer, dist.MaskedDistribution):
+            break
+        for name, rule in _constraints(layer).items():
+            parameter = vars(layer).get(name)
+            if isinstance(parameter, Tensor) and not is_dependent(rule) and rule.event_dim == 0:
+                found.append(~rule.check(parameter))
+    return found
+
+
+def _constraints(distribution: Any) -> dict[str, Any]:
+    try:
+        return dict(distribution.arg_constraints)
+    except (NotImplementedError, AttributeError):
+        return {}
+
+
+class Simulate(Handler):
+    """Draw the `sites` that have no input from `inputs[UNIFORMS]`, in the order of `offsets`.
+
+    The output holds their values, the coordinates `FREE` of the sites in `layout`, a count
+    `VIOLATIONS` of parameters out of range, and the log density `SCORE` of the
+    draws that cannot be differentiated.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        inputs: Values,
+        lead: Lead,
+        *,
+        offsets: dict[str, int],
+        layout: Collection[str],
+        checked: bool = False,
+    ) -> None:
+        super().__init__(survey, inputs, lead)
+        self.offsets, self.layout, self.checked = offsets, layout, checked
+        self.coordinates: list[Tensor] = []
+
+    def visit(self, site: Site, distribution: Any, msg: Message) -> Tensor:
+        if site.name in self.offsets:
+            value = noise.draw(distribution, self._source(site), site.pathwise)
+            self.shape(site, distribution)
+            self.output[site.name] = value.reshape(self.lead + site.example.shape)
+            if self.checked:
+                self._check(site, distribution, msg, value)
+        elif site.point_mass and site.name not in self.inputs:
+            return distribution.sample()
+        else:
+            value = self.given(site, distribution)
+        if site.name in self.layout:
+            free = biject_to(support_of(distribution)).inv(value)
+            self.coordinates.append(free.reshape(*self.lead, -1))
+        return value
+
+    def finish(self) -> Values:
+        if self.coordinates:
+            self.output[FREE] = torch.cat(self.coordinates, -1)
+        return super().finish()
+
+    def _check(self, site: Site, distribution: Any, msg: Message, value: Tensor) -> None:
+        for violation in _violations(distribution):
+            if violation.numel() % math.prod(self.lead) == 0 and msg["mask"] is None:
+                self.add(VIOLATIONS, violation.double())
+        if not site.pathwise and torch.is_grad_enabled():
+            self.add(SCORE, _log_prob(site, distribution, msg, value))
+
+    def _source(self, site: Site) -> noise.Source:
+        position = self.offsets[site.name]
+        end = position + site.uniforms
+
+        def take(shape: Sequence[int]) -> Tensor | None:
+            nonlocal position
+            count, rest = divmod(math.prod(shape), math.prod(self.lead))
+            if rest or position + count > end:  # A rejection sampler can always ask for more.
+                return None
+            position += count
+            return self.inputs[UNIFORMS][..., position - count : position].reshape(tuple(shape))
+
+        return take

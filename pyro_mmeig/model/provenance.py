@@ -1,0 +1,99 @@
+"""Follow which sites each tensor was computed from during one run of a model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from pyro_mmeig.model.adapt import Adapter, tensors_in, writes_in_place
+
+# Through these a value leaves torch, so anything computed later may depend on it.
+_EXITS = {"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__index__", "__bool__"}
+# Through these a value stays correct but loses its gradient.
+_CUTS = {"item", "tolist", "numpy", "__array__", "__float__", "detach", "data", "tensor"}
+# These read only the shape and dtype of their first argument.
+_SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "new_zeros", "new_ones", "new_empty"}
+
+
+class Provenance(TorchFunctionMode):
+    """Track dependence by structure, not by value: `theta * 0` still depends on `theta`.
+
+    Pyro's `ProvenanceTensor` loses the trail at NumPy calls, Python branches and in-place writes,
+    which are the cases that matter here.
+
+    Attributes:
+        escaped: Sources that left torch; they count as parents of every later site.
+        cut: Sources whose gradient the model discards somewhere.
+        needs_adapter: Whether the model fails or falls to float32 without an `Adapter`.
+        width: The size of the largest tensor computed from a source.
+        work: The total size of all such tensors, a measure of the model's cost.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Holding each tensor keeps its id from being reused.
+        self._sources: dict[int, tuple[Tensor, frozenset[str]]] = {}
+        self._adapter = Adapter()
+        self.escaped: frozenset[str] = frozenset()
+        self.cut: frozenset[str] = frozenset()
+        self.needs_adapter = False
+        self.width = 1
+        self.work = 0
+
+    def mark(self, tensor: Tensor, sources: frozenset[str]) -> None:
+        """Declare that `tensor` depends on exactly `sources`."""
+        self._sources[id(tensor)] = (tensor, sources)
+
+    def sources(self, value: Any) -> frozenset[str]:
+        """The sources of all tensors in `value`."""
+        found: frozenset[str] = frozenset()
+        for tensor in tensors_in(value):
+            for holder in (tensor, tensor._base):
+                if id(holder) in self._sources:
+                    found |= self._sources[id(holder)][1]
+        return found
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if name == "__get__":
+            name = getattr(func.__self__, "__name__", name)
+        sources = frozenset() if name in _SHAPE_ONLY else self.sources((args, kwargs))
+        result = self._call(func, args, kwargs, bool(sources))
+        if not sources:
+            return result
+        if name in _EXITS:
+            self.escaped |= sources
+        if name in _CUTS and any(t.is_floating_point() for t in tensors_in(args)):
+            if name == "tensor" and isinstance(args[0], (list, tuple)):
+                self.needs_adapter = True
+            else:
+                self.cut |= sources
+        if writes_in_place(func):
+            for holder in tensors_in((args[0], getattr(args[0], "_base", None))):
+                self.mark(holder, sources)
+        elif name in ("broadcast_tensors", "meshgrid"):
+            for before, after in zip(tensors_in(args), result):
+                self.mark(after, self.sources(before))
+        elif name != "_base":
+            for tensor in tensors_in(result):
+                if not any(tensor is given for given in args):
+                    self.mark(tensor, sources)
+                self.width = max(self.width, tensor.numel())
+                self.work += tensor.numel()
+        return result
+
+    def _call(self, func: Any, args: Any, kwargs: dict[str, Any], tracked: bool) -> Any:
+        if tracked and writes_in_place(func) and args[0].dtype is torch.float32:
+            self.needs_adapter = True
+        try:
+            result = func(*args, **kwargs)
+            if not tracked or all(t.dtype is not torch.float32 for t in tensors_in(result)):
+                return result
+            if func is torch.broadcast_tensors:
+                return result
+        except RuntimeError:
+            pass  # The adapter raises again unless mixed dtypes were the cause.
+        self.needs_adapter = True
+        return self._adapter.__torch_function__(func, (), args, kwargs)

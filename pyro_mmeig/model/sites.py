@@ -1,0 +1,228 @@
+"""Run a model once and record its sample sites."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints
+
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.model import noise
+from pyro_mmeig.model.adapt import widen
+from pyro_mmeig.model.provenance import Provenance
+
+Model = Callable[..., Any]
+Message = dict[str, Any]
+
+# The name under which the design appears among a site's parents.
+DESIGN = "<design>"
+
+
+@dataclass(frozen=True)
+class Site:
+    """What one run showed about a sample site."""
+
+    name: str
+    example: Tensor  # The value in that run; for an observed site, its data.
+    batch_shape: torch.Size
+    plates: tuple[tuple[str, int], ...]  # Name and size, from the leftmost dimension.
+    observed: bool
+    parents: frozenset[str]
+    uniforms: int  # How many uniforms one draw uses.
+    pathwise: bool  # Whether a draw is differentiable in the distribution's parameters.
+    scaled: bool
+    point_mass: bool
+    bounded: bool  # Whether the support moves with other sites.
+    free_shape: torch.Size | None  # The shape in unconstrained space, if continuous.
+    choices: Tensor | None  # [choices, *event] values of one element, if finitely many.
+
+    @property
+    def num_combinations(self) -> float:
+        """How many values the whole site can take."""
+        if self.choices is None:
+            return math.inf
+        return len(self.choices) ** (self.example.numel() // self.choices[0].numel())
+
+
+@dataclass(frozen=True)
+class Survey:
+    """All sites of a model in order of appearance, and how the model treats its tensors."""
+
+    sites: dict[str, Site]
+    computed: frozenset[str]  # Names of `pyro.deterministic` sites.
+    cut: frozenset[str]
+    needs_adapter: bool
+    width: int
+    work: int
+
+    def ancestors(self, names: Sequence[str]) -> set[str]:
+        """`names` and every site that they depend on."""
+        found = set(names)
+        for site in reversed(self.sites.values()):
+            if site.name in found:
+                found |= site.parents
+        return found - {DESIGN}
+
+
+def is_random(msg: Message) -> bool:
+    """Whether a sample message is a real site, not a plate index or `pyro.deterministic`."""
+    return not site_is_subsample(msg) and not msg["infer"].get("_deterministic")
+
+
+def layers(distribution: Any) -> Iterator[Any]:
+    """A distribution and, in turn, each one that it wraps."""
+    while distribution is not None:
+        yield distribution
+        distribution = getattr(distribution, "base_dist", None)
+
+
+def _core(distribution: Any) -> Any:
+    """The distribution under any wrappers that only reshape or mask it."""
+    wrappers = (torch.distributions.Independent, dist.MaskedDistribution, dist.ExpandedDistribution)
+    return next(layer for layer in layers(distribution) if not isinstance(layer, wrappers))
+
+
+def support_of(distribution: Any) -> Any:
+    """The support, with the real line for a distribution that declares none."""
+    try:
+        support = distribution.support
+    except (NotImplementedError, AttributeError):
+        support = None
+    return constraints.real if support is None else support
+
+
+def _limits(distribution: Any) -> list[Any]:
+    support = support_of(distribution)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
+
+
+def _free_shape(distribution: Any, value: Tensor) -> torch.Size | None:
+    try:
+        return torch.Size(biject_to(support_of(distribution)).inverse_shape(value.shape))
+    except NotImplementedError:
+        return None
+
+
+def _choices(distribution: Any) -> Tensor | None:
+    core = _core(distribution)
+    if isinstance(core, torch.distributions.Binomial):  # Its counts may differ by element.
+        return torch.arange(int(core.total_count.max()) + 1.0, device=core.total_count.device)
+    if not getattr(core, "has_enumerate_support", False):
+        return None
+    values: Tensor = widen(core.enumerate_support(expand=False))
+    return values.reshape(-1, *core.event_shape)
+
+
+def _is_pathwise(distribution: Any) -> bool:
+    # A user's class may have atoms, as a censored one does, and then `rsample` gives a biased
+    # gradient. The score function is right in either case.
+    stock = all(
+        type(layer).__module__.startswith(("torch.", "pyro.distributions"))
+        for layer in layers(distribution)
+    )
+    return stock and bool(distribution.has_rsample)
+
+
+def shaped(msg: Message, batch_shape: Sequence[int]) -> Any:
+    """The site's distribution, expanded if data gave the site a larger shape."""
+    distribution = msg["fn"]
+    own = getattr(distribution, "batch_shape", batch_shape)
+    return (
+        distribution
+        if math.prod(own) >= math.prod(batch_shape)
+        else distribution.expand(batch_shape)
+    )
+
+
+class _Surveyor(Messenger):
+    def __init__(self, provenance: Provenance, future: Sequence[str], device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+        self.provenance = provenance
+        self.future = future
+        self.sites: dict[str, Site] = {}
+        self.computed: set[str] = set()
+        self.used = 0
+
+    def _take(self, shape: Sequence[int]) -> Tensor:
+        self.used += math.prod(shape)
+        return torch.rand(tuple(shape), device=self.device)
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name, tracker = msg["name"], self.provenance
+        if not is_random(msg):
+            self.computed.add(name)
+            return
+        if name in self.sites:
+            raise EIGError(f"The model samples {name!r} twice. Give each site its own name.")
+        if not isinstance(msg["fn"], (Distribution, dist.Distribution)):
+            raise EIGError(f"Site {name!r} has no log density. Sample it from a distribution.")
+        observed = msg["is_observed"] and name not in self.future
+        batch_shape = getattr(msg["fn"], "batch_shape", torch.Size())
+        if msg["is_observed"]:
+            data = torch.as_tensor(msg["value"])
+            data_batch = data.shape[: max(data.dim() - len(msg["fn"].event_shape), 0)]
+            if observed or batch_shape.numel() == 1:
+                batch_shape = torch.broadcast_shapes(batch_shape, data_batch)
+        distribution = shaped(msg, batch_shape)
+
+        # What the distribution does internally says nothing about the model.
+        before = tracker.escaped, tracker.cut
+        self.used, pathwise = 0, _is_pathwise(distribution)
+        if observed:
+            value = widen(data)
+        else:
+            value = noise.draw(distribution, self._take, pathwise)
+        parents = tracker.sources((value, distribution.log_prob(value), msg["mask"])) | before[0]
+        point_mass = isinstance(_core(distribution), dist.Delta)
+        self.sites[name] = Site(
+            name=name,
+            example=value,
+            batch_shape=batch_shape,
+            plates=tuple(
+                (frame.name, frame.size)
+                for frame in sorted(
+                    (f for f in msg["cond_indep_stack"] if f.vectorized), key=lambda f: f.dim
+                )
+            ),
+            observed=observed,
+            parents=parents,
+            uniforms=self.used,
+            pathwise=pathwise,
+            scaled=bool((torch.as_tensor(msg["scale"]) != 1).any()),
+            point_mass=point_mass,
+            bounded=bool(tracker.sources(_limits(distribution)) - {DESIGN}),
+            free_shape=None if observed or point_mass else _free_shape(distribution, value),
+            choices=None if observed else _choices(distribution),
+        )
+        tracker.escaped, tracker.cut = before
+        # A point mass only renames a value, so what reads it depends on that value's sources.
+        if not observed and (name in self.future or not point_mass):
+            value = value.clone()
+            tracker.mark(value, frozenset({name}))
+        msg["value"] = value
+
+
+def survey(model: Model, design: Tensor, future: Sequence[str] = ()) -> Survey:
+    """Run `model(design)` once. Sites named in `future` are simulated even if they hold data."""
+    provenance = Provenance()
+    design = design.detach().clone()
+    provenance.mark(design, frozenset({DESIGN}))
+    with _Surveyor(provenance, future, design.device) as surveyor, provenance:
+        model(design)
+    return Survey(
+        surveyor.sites,
+        frozenset(surveyor.computed),
+        provenance.cut,
+        provenance.needs_adapter,
+        provenance.width,
+        provenance.work,
+    )

@@ -1,0 +1,1 @@
+"""Numerics on batches of log densities. Nothing here knows about Pyro."""

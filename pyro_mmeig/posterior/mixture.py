@@ -1,0 +1,138 @@
+"""A batch of Gaussian or Student-t mixtures."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pyro_mmeig.posterior.density import standard_normal
+
+# Elements in the [mixtures, components, points, dim] block that is worked on at once.
+_BLOCK = 2**19
+# After a refit every component keeps this part of its old weight, in case the draws missed it.
+_KEPT_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Mixtures whose unused components come last and have a log weight of -inf.
+
+    Attributes:
+        loc: [mixtures, components, dim]
+        factor: [mixtures, components, dim, dim], lower Cholesky factors of the precisions.
+        log_weight: [mixtures, components], normalised.
+        dof: The components' degrees of freedom; infinite for Gaussians.
+    """
+
+    loc: Tensor
+    factor: Tensor
+    log_weight: Tensor
+    dof: float = math.inf
+
+    @property
+    def sizes(self) -> Tensor:
+        """The number of components in each mixture."""
+        return (self.log_weight > -math.inf).sum(1)
+
+    @property
+    def log_root_precision(self) -> Tensor:
+        """Half the log determinant of each component's precision."""
+        return self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def heavy_tailed(self) -> "Mixture":
+        """Student-t components. Fixed degrees of freedom would waste most draws in high dimension."""
+        return replace(self, dof=3.0 + self.loc.shape[-1] / 2)
+
+    def heaviest(self) -> "Mixture":
+        """The first component alone."""
+        weight = torch.zeros_like(self.log_weight[:, :1])
+        return Mixture(self.loc[:, :1], self.factor[:, :1], weight, self.dof)
+
+    def _blocks(self, count: int) -> Iterator[tuple[Tensor, "Mixture"]]:
+        """Groups of mixtures of similar size, each without the padding that it does not need."""
+        sizes, order = self.sizes.sort(descending=True, stable=True)
+        start, dim = 0, self.loc.shape[-1]
+        while start < len(order):
+            width = int(sizes[start])
+            rows = order[start : start + max(_BLOCK // (width * max(count, dim) * dim), 1)]
+            parts = (tensor[rows, :width] for tensor in (self.loc, self.factor, self.log_weight))
+            yield rows, Mixture(next(parts), next(parts), next(parts), self.dof)
+            start += len(rows)
+
+    def _distances(self, points: Tensor) -> Tensor:
+        """Squared Mahalanobis distances [mixtures, components, points]."""
+        whitened = self.factor.mT @ (points.mT[:, None] - self.loc[..., None])
+        return whitened.square_().sum(2)
+
+    def _log_terms(self, distances: Tensor) -> Tensor:
+        dim, dof = self.loc.shape[-1], self.dof
+        lead = (self.log_weight + self.log_root_precision)[..., None]
+        if dof == math.inf:
+            return lead - 0.5 * (distances + dim * math.log(2 * math.pi))
+        constant = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
+        constant -= dim / 2 * math.log(dof * math.pi)
+        return (distances / dof).add_(1).log_().mul_(-(dof + dim) / 2).add_(lead + constant)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """The log density [mixtures, count] at `points` [mixtures, count, dim]."""
+        result = points.new_empty(points.shape[:2])
+        for rows, block in self._blocks(points.shape[1]):
+            step = max(_BLOCK // block.loc.numel(), 1)
+            parts = [block._log_terms(block._distances(p)) for p in points[rows].split(step, 1)]
+            result[rows] = torch.cat([part.logsumexp(1) for part in parts], 1)
+        return result
+
+    def sample(self, count: int) -> Tensor:
+        """Independent draws [mixtures, count, dim]."""
+        size, width, dim = self.loc.shape
+        device = self.loc.device
+        noise = standard_normal(size, count, dim, device=device)
+        chosen = pick(self.log_weight, torch.rand(size, count, device=device))
+        if self.dof < math.inf:
+            half = torch.full((size, count, 1), self.dof / 2, device=device)
+            noise *= (half / torch._standard_gamma(half)).sqrt()
+        identity = torch.eye(dim, device=device)
+        roots = torch.linalg.solve_triangular(self.factor, identity, upper=False)
+        if width == 1:
+            return self.loc + noise @ roots[:, 0]
+        index = (chosen + width * torch.arange(size, device=device)[:, None]).flatten()
+        points = self.loc.flatten(0, 1)[index]
+        for axis in range(dim):
+            points.addcmul_(noise[..., axis].reshape(-1, 1), roots[:, :, axis].flatten(0, 1)[index])
+        return points.view(size, count, dim)
+
+    def refitted(self, points: Tensor, log_weights: Tensor) -> "Mixture":
+        """One step of expectation maximisation on weighted draws.
+
+        The old fit counts as a few extra draws, so that a component with few of its own stays put.
+        """
+        weights = log_weights.softmax(1).nan_to_num(0.0)
+        weights = weights / weights.square().sum(1, keepdim=True).clamp(min=1e-300)
+        loc, factor, log_weight = self.loc.clone(), self.factor.clone(), self.log_weight.clone()
+        inertia = 2.0 * (points.shape[-1] + 1)
+        for rows, block in self._blocks(points.shape[1]):
+            terms = block._log_terms(block._distances(points[rows]))
+            shares = terms.softmax(1).nan_to_num(0.0) * weights[rows, None]
+            total = shares.sum(-1)
+            offsets = points[rows, None] - block.loc[:, :, None]
+            weighted = shares[..., None] * offsets
+            shift = weighted.sum(2) / (total[..., None] + inertia)
+            scatter = weighted.mT @ offsets + inertia * torch.cholesky_inverse(block.factor)
+            covariance = scatter / (total[..., None, None] + inertia)
+            covariance -= shift[..., None] * shift[..., None, :]
+            fresh, failed = torch.linalg.cholesky_ex(torch.linalg.inv_ex(covariance).inverse)
+            good = (failed == 0) & fresh.sum((-1, -2)).isfinite()
+            width = total.shape[1]
+            loc[rows, :width] = block.loc + shift.where(good[..., None], 0)
+            factor[rows, :width] = fresh.where(good[..., None, None], block.factor)
+            old = block.log_weight.exp() * (inertia + _KEPT_WEIGHT * total.sum(1, keepdim=True))
+            log_weight[rows, :width] = (total + old).log().log_softmax(1)
+        return Mixture(loc, factor, log_weight, self.dof)
+
+
+def pick(log_weights: Tensor, uniforms: Tensor) -> Tensor:
+    """Indices into the last axis of `log_weights`, one for each uniform, by the inverse CDF."""
+    edges = log_weights.softmax(-1).nan_to_num(1.0).cumsum(-1)
+    return torch.searchsorted(edges, uniforms * edges[..., -1:]).clamp(max=edges.shape[-1] - 1)

@@ -1,0 +1,252 @@
+"""Find the distinct modes of each posterior by many searches from the prior."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pyro_mmeig.errors import EIGError, check_count, check_positive
+from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities
+from pyro_mmeig.posterior.mixture import Mixture
+from pyro_mmeig.posterior.newton import TOLERANCE, Status, maximise
+
+# Ends within this squared Mahalanobis distance of a mode are that mode.
+_SAME_MODE = 0.5
+# A mode this many nats lighter than the heaviest changes no estimate.
+_NEGLIGIBLE = 12.0
+# No mode may be much wider than the prior. The floor on its precision fades with distance from
+# the prior's centre, where a heavy-tailed prior does allow wide modes.
+_MIN_PRECISION = 0.1
+# Starts are added while modes that were found only once hold this share of the mass, which is
+# Good and Turing's sign that others were not found at all.
+_LONELY_MASS = 0.05
+# Prior draws examined for each start that is chosen by its density.
+_SCREENED = 8
+# Hessian entries in one batch of searches.
+_BATCH_ELEMENTS = 2**20
+
+
+def required_starts(num_modes: int, miss_probability: float, min_basin: float | None = None) -> int:
+    """How many independent starts find every mode, by the paper's bound.
+
+    Args:
+        num_modes: The number of modes.
+        miss_probability: The accepted chance that at least one mode is missed.
+        min_basin: The prior probability of the smallest basin of attraction. The default is
+            `1 / num_modes`, for equal basins.
+
+    Returns:
+        The least n for which `num_modes * (1 - min_basin) ** n <= miss_probability`.
+    """
+    num_modes = check_count("num_modes", num_modes)
+    if check_positive("miss_probability", miss_probability) >= 1:
+        raise EIGError(f"miss_probability must be below 1, got {miss_probability}.")
+    basin = 1 / num_modes if min_basin is None else check_positive("min_basin", min_basin)
+    if basin > 1 / num_modes:
+        raise EIGError(f"min_basin cannot exceed 1 / num_modes = {1 / num_modes:.4g}, got {basin}.")
+    if basin == 1:
+        return 1
+    return math.ceil(math.log(miss_probability / num_modes) / math.log1p(-basin))
+
+
+@dataclass(frozen=True)
+class Ends:
+    """End points of searches, as [posteriors, ends, ...]. Padding has a value of -inf."""
+
+    points: Tensor
+    values: Tensor
+    precision: Tensor
+    converged: Tensor
+    hits: Tensor  # How many prior starts ended here.
+
+    def rows(self, index: Tensor) -> "Ends":
+        """The ends of some of the posteriors."""
+        return Ends(*(tensor[index] for tensor in vars(self).values()))
+
+    def joined(self, other: "Ends") -> "Ends":
+        """These ends and those of `other`, for the same posteriors."""
+        return Ends(
+            *(torch.cat(pair, 1) for pair in zip(vars(self).values(), vars(other).values()))
+        )
+
+    @staticmethod
+    def stacked(parts: list["Ends"]) -> "Ends":
+        """The posteriors of all `parts`, padded to one number of ends."""
+        width = max(part.values.shape[1] for part in parts)
+
+        def padded(name: str, tensor: Tensor) -> Tensor:
+            padding = [0, 0] * (tensor.dim() - 2) + [0, width - tensor.shape[1]]
+            return pad(tensor, padding, value=-math.inf if name == "values" else 0)
+
+        names = vars(parts[0])
+        return Ends(*(torch.cat([padded(n, getattr(part, n)) for part in parts]) for n in names))
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The Laplace mixture of each posterior, heaviest mode first, and how it was found."""
+
+    mixture: Mixture
+    log_evidence: Tensor  # [posteriors]
+    hits: Tensor  # [posteriors, modes]
+    counts: Counter[str]  # Starts by status, and Hessians that needed the floor.
+
+
+def _climb(
+    posteriors: Posteriors, starts: Tensor, tolerance: float, counts: Counter[str], hit: int = 1
+) -> Ends:
+    size, count, dim = starts.shape
+    owners = torch.arange(size, device=starts.device).repeat_interleave(count)
+    optima = maximise(posteriors.curvature, starts.flatten(0, 1), owners, tolerance)
+    tallied = torch.bincount(optima.status, minlength=len(Status)).tolist()
+    counts.update({status.name.lower(): tallied[status] for status in Status})
+    status, values = optima.status.view(size, count), optima.values.view(size, count)
+    usable = status <= Status.STALLED
+    # A saddle is no mode, but it is a better centre than nothing.
+    usable |= (status == Status.SADDLE) & ~usable.any(1, keepdim=True)
+    return Ends(
+        optima.points.view(size, count, dim).nan_to_num(0.0, 0.0, 0.0),
+        values.where(usable, -math.inf),
+        optima.precision.reshape(size, count, dim, dim).nan_to_num(0.0, 0.0, 0.0),
+        status == Status.CONVERGED,
+        torch.full_like(status, hit),
+    )
+
+
+def _floored(points: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """Cholesky factors of `precision` [rows, dim, dim] with its eigenvalues made safe."""
+    floor = _MIN_PRECISION / (1 + points.square().sum(-1, keepdim=True))
+    identity = torch.eye(points.shape[-1], device=points.device)
+    factor, _ = torch.linalg.cholesky_ex(precision)
+    weak = torch.linalg.cholesky_ex(precision - floor[..., None] * identity).info > 0
+    if weak.any():
+        values, vectors = torch.linalg.eigh(precision[weak])
+        # The second bound keeps the rebuilt matrix definite in floating point.
+        least = torch.maximum(floor[weak], 1e-13 * values.abs().amax(-1, keepdim=True))
+        rebuilt = vectors * torch.maximum(values.abs(), least)[:, None] @ vectors.mT
+        factor[weak] = torch.linalg.cholesky_ex(rebuilt).L
+    return factor, weak
+
+
+def _log_mass(values: Tensor, factor: Tensor) -> Tensor:
+    diagonal = factor.diagonal(dim1=-2, dim2=-1)
+    return values + (0.5 * math.log(2 * math.pi) - diagonal.log()).sum(-1)
+
+
+def _merge(ends: Ends) -> Ends:
+    """Keep the highest end of each cluster, measured in that end's own standard deviations."""
+    size, _, dim = ends.points.shape
+    everyone = torch.arange(size, device=ends.points.device)
+    top = ends.values.argmax(1)
+    factor, _ = _floored(ends.points[everyone, top], ends.precision[everyone, top])
+    # An end is hopeless if it would be negligible even with the prior's own width.
+    lowest = _log_mass(ends.values[everyone, top], factor) - _NEGLIGIBLE - dim
+    waiting = ends.values.where(
+        ends.values >= lowest.clamp(max=ends.values.amax(1))[:, None], -math.inf
+    )
+    leaders, hits, alive = [], [], []
+    while True:
+        height, leader = waiting.max(1)
+        rows = (height > -math.inf).nonzero()[:, 0]
+        if leaders and not len(rows):
+            break
+        offsets = ends.points[rows] - ends.points[rows, leader[rows]][:, None]
+        bend = (offsets @ ends.precision[rows, leader[rows]] * offsets).sum(-1)
+        distance = bend.abs() + _MIN_PRECISION * (offsets * offsets).sum(-1)
+        members = (distance < _SAME_MODE) & (waiting[rows] > -math.inf)
+        waiting[rows] = waiting[rows].masked_fill(members, -math.inf)
+        hits.append(torch.zeros_like(leader).index_put((rows,), (ends.hits[rows] * members).sum(1)))
+        leaders.append(leader)
+        alive.append(height)
+    index = everyone[:, None], torch.stack(leaders, 1)
+    return Ends(
+        ends.points[index],
+        torch.stack(alive, 1),
+        ends.precision[index],
+        ends.converged[index],
+        torch.stack(hits, 1),
+    )
+
+
+def _laplace(ends: Ends) -> tuple[Tensor, Tensor, Tensor]:
+    """Each end's precision factor, its log mass, and whether its Hessian needed the floor."""
+    real = ends.values > -math.inf
+    dim = ends.points.shape[-1]
+    factor = torch.eye(dim, device=real.device).repeat(*real.shape, 1, 1)
+    weak = torch.zeros_like(real)
+    factor[real], weak[real] = _floored(ends.points[real], ends.precision[real])
+    return factor, _log_mass(ends.values, factor), weak
+
+
+def _modes(ends: Ends, counts: Counter[str]) -> Modes:
+    factor, mass, weak = _laplace(ends)
+    mass, order = mass.sort(dim=1, descending=True, stable=True)
+    kept = mass > mass[:, :1] - _NEGLIGIBLE
+    width = max(int(kept.sum(1).max()), 1)
+    index = torch.arange(len(mass), device=mass.device)[:, None], order[:, :width]
+    mass, kept = mass.where(kept, -math.inf)[:, :width], kept[:, :width]
+    counts["regularised"] += int((weak[index] & kept).sum())
+    evidence = mass.logsumexp(1)
+    weights = mass - evidence[:, None]
+    # Where every search failed, the one component stands for the prior.
+    weights[~kept[:, 0]] = torch.where(torch.arange(width, device=mass.device) == 0, 0, -math.inf)
+    mixture = Mixture(ends.points[index] * kept[..., None], factor[index], weights)
+    return Modes(mixture, evidence, ends.hits[index] * kept, counts)
+
+
+def _starts(posteriors: Posteriors, count: int, screen: bool) -> Tensor:
+    """Latin hypercube starts. Screening picks half of them as the best of a larger sample."""
+    chosen = count // 2 if screen else 0
+    starts = draw_each(posteriors, count - chosen, count - chosen)
+    if not chosen:
+        return starts
+    pool = draw_each(posteriors, _SCREENED * chosen, _SCREENED * chosen)
+    best = log_densities(posteriors, pool)[1].topk(chosen).indices
+    return torch.cat([starts, pool.take_along_dim(best[..., None], 1)], 1)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Settings of a multistart search: `first` starts, doubled up to `most` while modes appear."""
+
+    first: int
+    most: int
+    screen: bool = False
+    tolerance: float = TOLERANCE
+
+    def __call__(self, posteriors: Posteriors, hint: Tensor | None = None) -> Modes:
+        """Search each posterior, also from its `hint` [posteriors, dim] if there is one."""
+        counts: Counter[str] = Counter()
+        everyone = torch.arange(posteriors.size, device=posteriors.device)
+        settled: list[tuple[Tensor, Ends]] = []
+        ends = None
+        if hint is not None:
+            ends = _climb(posteriors, hint[:, None], self.tolerance, counts, hit=0)
+        owners, used = everyone, 0
+        while True:
+            count = min(used, self.most - used) if used else self.first
+            ends = self._round(posteriors.subset(owners), count, ends, counts)
+            used += count
+            mass = _laplace(ends)[1]
+            lonely = mass.where(ends.hits <= 1, -math.inf).logsumexp(1) - mass.logsumexp(1)
+            more = ~(lonely < math.log(_LONELY_MASS)) & (used < self.most)
+            settled.append((owners[~more], ends.rows(~more)))
+            if not more.any():
+                break
+            owners, ends = owners[more], ends.rows(more)
+        order = torch.cat([owners for owners, _ in settled]).argsort()
+        return _modes(Ends.stacked([part for _, part in settled]).rows(order), counts)
+
+    def _round(
+        self, posteriors: Posteriors, count: int, known: Ends | None, counts: Counter[str]
+    ) -> Ends:
+        starts = _starts(posteriors, count, self.screen)
+        step = max(_BATCH_ELEMENTS // (count * (posteriors.dim + 1) ** 2), 1)
+        parts = []
+        for owners in torch.arange(posteriors.size, device=posteriors.device).split(step):
+            ends = _climb(posteriors.subset(owners), starts[owners], self.tolerance, counts)
+            parts.append(_merge(ends if known is None else known.rows(owners).joined(ends)))
+        return Ends.stacked(parts)

@@ -1,0 +1,37 @@
+"""Evenly spread points in the unit cube."""
+
+import torch
+from torch import Tensor
+
+# Independent copies of the Sobol sequence, whose spread gives the standard error.
+REPLICATES = 16
+# Keeps inverse CDFs finite.
+_MARGIN = 2.0**-40
+# Later Sobol coordinates cost time to scramble and are no better than independent draws.
+_SOBOL_DIMS = 128
+
+
+def latin_hypercubes(count: int, stratum: int, dim: int, device: torch.device) -> Tensor:
+    """[count, dim] uniforms in which each run of `stratum` rows is a Latin hypercube."""
+    points = torch.rand(count // stratum, dim, stratum, dtype=torch.float64, device=device)
+    if stratum > 1:
+        points = (points.argsort(-1) + torch.rand_like(points)) / stratum
+    return points.transpose(1, 2).reshape(count, dim).clamp(_MARGIN, 1 - _MARGIN)
+
+
+def sobol(seed: int, start: int, count: int, dim: int, device: torch.device) -> Tensor:
+    """Rows `start` to `start + count` of an endless design that depends only on `seed`.
+
+    Row `i` belongs to replicate `i % REPLICATES`. The replicates are one scrambled Sobol sequence
+    under independent digital shifts, so their means are independent and unbiased.
+    """
+    width = min(dim, _SOBOL_DIMS)
+    first, last = start // REPLICATES, -(-(start + count) // REPLICATES)
+    engine = torch.quasirandom.SobolEngine(width, scramble=True, seed=seed)
+    cells = 2**engine.MAXBIT
+    points = engine.fast_forward(first).draw(last - first, dtype=torch.float64)
+    generator = torch.Generator().manual_seed(seed + 1)
+    shifts = torch.randint(cells, (width, REPLICATES), generator=generator).T
+    shifted = ((points * cells).long().clamp(max=cells - 1)[:, None] ^ shifts).flatten(0, 1)
+    even = (shifted[start % REPLICATES :][:count].to(device, torch.float64) + 0.5) / cells
+    return torch.cat([even, latin_hypercubes(count, 1, dim - width, device)], 1)

@@ -1,0 +1,133 @@
+"""What the public functions return."""
+
+import html
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# Longer tables are cut, as tensors are when printed.
+_MAX_ROWS = 12
+
+
+def text_table(title: str, rows: Sequence[Sequence[str]]) -> str:
+    """Right-aligned columns under a title; the first row is the header."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join([title, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+
+
+def html_table(title: str, rows: Sequence[Sequence[str]]) -> str:
+    """The same table for Jupyter, with all text escaped."""
+    lines = [
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(itertools.chain(["th"], itertools.repeat("td")), rows)
+    ]
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How an estimate was made. Tensors have the design's batch shape.
+
+    A mean is NaN where the estimator has no such quantity; nested Monte Carlo finds no modes.
+
+    Attributes:
+        observation_labels: The sites taken as outcomes.
+        target_labels: The latents whose information was measured.
+        nuisance_labels: The latents that were marginalised.
+        data_labels: The observed sites that were taken as past data.
+        batch_shape: The leading dimensions of the design that index separate experiments.
+        estimators: The estimator that each design ended with, in row-major order.
+        num_samples: Outer samples.
+        num_modes: The mean number of modes found for an outcome.
+        missed_mass: The estimated share of the posterior that the first attempt missed.
+        effective_sample_size: The mean effective number of inner samples.
+        rank: The mean number of informed directions, for `method="manifold"`.
+        num_converged: Searches that reached a mode.
+        num_stalled: Searches that stopped at a kink, on a ridge, or behind the others.
+        num_saddles: Searches that ended at a saddle.
+        num_failed: Searches that met a non-finite density or derivative.
+        num_regularised: Modes whose Hessian was indefinite or nearly singular.
+        num_retried: Retries of outer samples with a stronger estimator.
+        nonfinite_samples: Outer samples at which the model was undefined.
+        nonfinite_evaluations: Evaluations that gave NaN, and counted as zero density.
+        model_evaluations: Points at which the density was evaluated for the final estimate.
+    """
+
+    observation_labels: tuple[str, ...]
+    target_labels: tuple[str, ...]
+    nuisance_labels: tuple[str, ...]
+    data_labels: tuple[str, ...]
+    batch_shape: torch.Size
+    estimators: tuple[str, ...]
+    num_samples: Tensor
+    num_modes: Tensor
+    missed_mass: Tensor
+    effective_sample_size: Tensor
+    rank: Tensor
+    num_converged: Tensor
+    num_stalled: Tensor
+    num_saddles: Tensor
+    num_failed: Tensor
+    num_regularised: Tensor
+    num_retried: Tensor
+    nonfinite_samples: Tensor
+    nonfinite_evaluations: Tensor
+    model_evaluations: Tensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EIGEstimate:
+    """An expected information gain in nats. Tensors have the design's batch shape.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error.
+        lower: A lower bound in expectation; `-inf` for a method without bounds.
+        upper: An upper bound in expectation; `inf` for a method without bounds.
+        lower_stderr: The standard error of `lower`.
+        upper_stderr: The standard error of `upper`.
+        reliable: Whether the bounds are close and the model was defined throughout.
+        method: The estimator used. If designs needed different ones, their names joined by `+`.
+        diagnostics: What was chosen, found and counted.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    lower: Tensor
+    upper: Tensor
+    lower_stderr: Tensor
+    upper_stderr: Tensor
+    reliable: Tensor
+    method: str
+    diagnostics: Diagnostics
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        about = self.diagnostics
+        title = (
+            f"EIGEstimate in nats: {', '.join(about.target_labels)} from "
+            f"{', '.join(about.observation_labels)}, by {self.method}"
+        )
+        rows = [["design", "EIG", "stderr", "lower", "upper", "reliable"]]
+        indices = itertools.product(*map(range, self.value.shape))
+        for index in itertools.islice(indices, _MAX_ROWS):
+            cells = [
+                f"{column[index]:.3f}"
+                for column in (self.value, self.stderr, self.lower, self.upper)
+            ]
+            verdict = "yes" if self.reliable[index] else "no"
+            if self.lower[index].isneginf() and self.upper[index].isposinf():
+                cells[2:], verdict = ["-", "-"], "no bounds"
+            rows.append([",".join(map(str, index)), *cells, verdict])
+        if self.value.numel() > _MAX_ROWS:
+            rows.append([f"({self.value.numel() - _MAX_ROWS} more)", *[""] * 5])
+        return title, rows if self.value.dim() else [row[1:] for row in rows]
+
+    def __repr__(self) -> str:
+        return text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
