@@ -15,12 +15,15 @@ from pyro_mmeig.posterior.modes import Search
 # Inner draws, by level of effort.
 _PRIOR_DRAWS = (512, 4096, 32768)
 _MIXTURE_DRAWS = (64, 256, 1024)
+_RIDGE_PIECES = (32, 96, 256)
 _TANGENT_DRAWS = 32
 # Temperatures and chains, by level of effort.
 _ANNEALING = ((100, 8), (300, 8), (600, 16), (1200, 24), (2400, 32))
 # Starts in the first round. A round costs little more with 24 than with 8 if the model is cheap.
 _FEW_STARTS, _MANY_STARTS = 6, 24
 _CHEAP_HESSIAN = 2e-5
+# The first search accepts more signs of missed modes, because the bounds will check it.
+_QUICK_LONELY = 0.25
 # Newton iterations in a typical search, for budgeting.
 _ITERATIONS = 15
 # Below this share of effective draws, more of the same mixture will not help.
@@ -64,7 +67,10 @@ class Ladder:
         if self.options.num_starts is not None:
             return Search(self.options.num_starts, self.options.num_starts)
         first = self._starts * 3**level
-        return Search(first, max(4 * first, 96 * 3**level), screen=level > 0)
+        # Without bounds, nothing would reveal that a quick search had missed modes.
+        if level == 0 and self.options.method in ("auto", "mnis"):
+            return Search(first, 3 * _MANY_STARTS, _QUICK_LONELY)
+        return Search(first, 3 * _MANY_STARTS * 3 ** max(level, 1), screen=level > 0)
 
     def _estimator(self, rung: Rung) -> Estimator:
         family, level, inner = rung.family, rung.level, self.options.M
@@ -82,6 +88,7 @@ class Ladder:
         return Importance(
             self._search(level),
             inner or _MIXTURE_DRAWS[level],
+            _RIDGE_PIECES[level],
             refits=level,
             gaussian=self.options.proposal == "gaussian",
             one_mode=family == "lais",
@@ -92,7 +99,7 @@ class Ladder:
         rung, first = self.rung, self._estimator(self.rung)
         retries: list[Rung] = []
         if rung.family == "mnis" and self.options.M is None and self.options.num_starts is None:
-            retries = [Rung("mnis", 2), *([Rung("annealed", 2)] if self.roams else [])]
+            retries = [Rung("mnis", min(rung.level + 1, 2)), *([Rung("annealed", 2)] if self.roams else [])]
         elif rung.family == "annealed" and self.options.M is None:
             retries = [Rung("annealed", min(rung.level + 2, len(_ANNEALING) - 1))]
             retries += [Rung("mnis", 2)] if self.roams else []
@@ -100,8 +107,9 @@ class Ladder:
             first,
             *(self._estimator(r) for r in retries if self.seconds(r) < 4 * _MAX_SECONDS),
         ]
-        if isinstance(stages[-1], Importance):
-            stages[-1] = replace(stages[-1], patch=True)
+        last = max((i for i, s in enumerate(stages) if isinstance(s, Importance)), default=0)
+        if isinstance(stage := stages[last], Importance):
+            stages[last] = replace(stage, patch=True)
         return tuple(stages)
 
     def seconds(self, rung: Rung) -> float:

@@ -18,6 +18,9 @@ from pyro_mmeig.posterior.uniforms import REPLICATES
 
 # If more samples than this fail, the estimator is wrong for the problem and retries are wasted.
 _MAX_SHARE = 0.2
+# The first retry also mends the estimate. Later ones are skipped if they could only narrow the
+# bounds by this many nats.
+_TOLERABLE_LOSS = 0.08
 # Imagined samples for each stage, so that one that other replicates never needed keeps a weight.
 _PRIOR_COUNT = 0.25
 _WEIGHT_ITERATIONS = 8
@@ -37,7 +40,10 @@ def run_stages(
     table = first.value.new_full((posteriors.size, 2, len(stages)), -math.inf)
     for index, stage in enumerate(stages):
         if index:
-            owners = owners[gaps(latest) > UNCOVERED]
+            failed = gaps(latest) > UNCOVERED
+            owners, loss = owners[failed], gaps(latest)[failed].sum() / posteriors.size
+            if index > 1 and loss < _TOLERABLE_LOSS:
+                break
             if not 0 < len(owners) <= max(_MAX_SHARE * posteriors.size, 2):
                 break
             latest = stage(posteriors.subset(owners), truth.subset(owners))

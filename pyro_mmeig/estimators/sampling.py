@@ -1,6 +1,6 @@
 """The estimators that sample: nested Monte Carlo, mixture importance sampling and annealing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -10,6 +10,7 @@ from pyro_mmeig.posterior.density import Posteriors
 from pyro_mmeig.posterior.importance import DEFENSIVE, from_mixture, from_prior, refit
 from pyro_mmeig.posterior.mixture import Mixture
 from pyro_mmeig.posterior.modes import Modes, Search
+from pyro_mmeig.posterior.ridges import follow_ridges
 
 # A sample whose bounds are this many nats apart was not covered by its proposal.
 UNCOVERED = 3.0
@@ -43,6 +44,7 @@ class Importance:
 
     search: Search
     draws: int
+    pieces: int
     refits: int = 0
     gaussian: bool = False
     one_mode: bool = False
@@ -64,7 +66,7 @@ class Importance:
         missed = (gaps(evidence) > UNCOVERED).nonzero()[:, 0]
         if self.patch and len(missed):
             few = posteriors.subset(missed)
-            proposal = self._proposal(few, self.search(few, truth.points[missed]))
+            proposal = self._proposal(few, replace(self.search, most=self.search.first)(few, truth.points[missed]))
             patched = from_mixture(few, proposal, self.draws, None, defensive).under
             evidence.value[missed] = torch.minimum(patched, weighted.over[missed])
         return evidence
@@ -73,6 +75,8 @@ class Importance:
         mixture = modes.mixture.heaviest() if self.one_mode else modes.mixture
         if self.gaussian:
             return mixture
+        if not self.one_mode:
+            mixture = follow_ridges(posteriors, modes, self.pieces)
         return refit(posteriors, mixture.heavy_tailed(), self.draws, self.refits)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # Prior draws that posteriors share; enough that sharing adds no visible correlation.
-_POOL = 4096
+_POOL = 2048
 
 
 @dataclass

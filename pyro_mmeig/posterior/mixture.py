@@ -11,6 +11,9 @@ from pyro_mmeig.posterior.density import standard_normal
 
 # Elements in the [mixtures, components, points, dim] block that is worked on at once.
 _BLOCK = 2**19
+# No component may be much wider than the prior. The floor on its precision fades with distance
+# from the prior's centre, where a heavy-tailed prior does allow wide modes.
+MIN_PRECISION = 0.1
 # After a refit every component keeps this part of its old weight, in case the draws missed it.
 _KEPT_WEIGHT = 0.1
 
@@ -130,6 +133,24 @@ class Mixture:
             old = block.log_weight.exp() * (inertia + _KEPT_WEIGHT * total.sum(1, keepdim=True))
             log_weight[rows, :width] = (total + old).log().log_softmax(1)
         return Mixture(loc, factor, log_weight, self.dof)
+
+
+def floored_factor(points: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """Cholesky factors of `precision` [rows, dim, dim] with its eigenvalues made safe.
+
+    The second result says which rows needed that.
+    """
+    floor = MIN_PRECISION / (1 + points.square().sum(-1, keepdim=True))
+    identity = torch.eye(points.shape[-1], device=points.device)
+    factor, _ = torch.linalg.cholesky_ex(precision)
+    weak = torch.linalg.cholesky_ex(precision - floor[..., None] * identity).info > 0
+    if weak.any():
+        values, vectors = torch.linalg.eigh(precision[weak])
+        # The second bound keeps the rebuilt matrix definite in floating point.
+        least = torch.maximum(floor[weak], 1e-13 * values.abs().amax(-1, keepdim=True))
+        rebuilt = vectors * torch.maximum(values.abs(), least)[:, None] @ vectors.mT
+        factor[weak] = torch.linalg.cholesky_ex(rebuilt).L
+    return factor, weak
 
 
 def pick(log_weights: Tensor, uniforms: Tensor) -> Tensor:

@@ -10,19 +10,13 @@ from torch.nn.functional import pad
 
 from pyro_mmeig.errors import EIGError, check_count, check_positive
 from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities
-from pyro_mmeig.posterior.mixture import Mixture
+from pyro_mmeig.posterior.mixture import MIN_PRECISION, Mixture, floored_factor
 from pyro_mmeig.posterior.newton import TOLERANCE, Status, maximise
 
 # Ends within this squared Mahalanobis distance of a mode are that mode.
 _SAME_MODE = 0.5
 # A mode this many nats lighter than the heaviest changes no estimate.
 _NEGLIGIBLE = 12.0
-# No mode may be much wider than the prior. The floor on its precision fades with distance from
-# the prior's centre, where a heavy-tailed prior does allow wide modes.
-_MIN_PRECISION = 0.1
-# Starts are added while modes that were found only once hold this share of the mass, which is
-# Good and Turing's sign that others were not found at all.
-_LONELY_MASS = 0.05
 # Prior draws examined for each start that is chosen by its density.
 _SCREENED = 8
 # Hessian entries in one batch of searches.
@@ -116,21 +110,6 @@ def _climb(
     )
 
 
-def _floored(points: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors of `precision` [rows, dim, dim] with its eigenvalues made safe."""
-    floor = _MIN_PRECISION / (1 + points.square().sum(-1, keepdim=True))
-    identity = torch.eye(points.shape[-1], device=points.device)
-    factor, _ = torch.linalg.cholesky_ex(precision)
-    weak = torch.linalg.cholesky_ex(precision - floor[..., None] * identity).info > 0
-    if weak.any():
-        values, vectors = torch.linalg.eigh(precision[weak])
-        # The second bound keeps the rebuilt matrix definite in floating point.
-        least = torch.maximum(floor[weak], 1e-13 * values.abs().amax(-1, keepdim=True))
-        rebuilt = vectors * torch.maximum(values.abs(), least)[:, None] @ vectors.mT
-        factor[weak] = torch.linalg.cholesky_ex(rebuilt).L
-    return factor, weak
-
-
 def _log_mass(values: Tensor, factor: Tensor) -> Tensor:
     diagonal = factor.diagonal(dim1=-2, dim2=-1)
     return values + (0.5 * math.log(2 * math.pi) - diagonal.log()).sum(-1)
@@ -141,26 +120,25 @@ def _merge(ends: Ends) -> Ends:
     size, _, dim = ends.points.shape
     everyone = torch.arange(size, device=ends.points.device)
     top = ends.values.argmax(1)
-    factor, _ = _floored(ends.points[everyone, top], ends.precision[everyone, top])
+    factor, _ = floored_factor(ends.points[everyone, top], ends.precision[everyone, top])
     # An end is hopeless if it would be negligible even with the prior's own width.
     lowest = _log_mass(ends.values[everyone, top], factor) - _NEGLIGIBLE - dim
     waiting = ends.values.where(
         ends.values >= lowest.clamp(max=ends.values.amax(1))[:, None], -math.inf
     )
+    points = ends.points.mT.contiguous()
+    metric = ends.precision + MIN_PRECISION * torch.eye(dim, device=points.device)
     leaders, hits, alive = [], [], []
-    while True:
-        height, leader = waiting.max(1)
-        rows = (height > -math.inf).nonzero()[:, 0]
-        if leaders and not len(rows):
-            break
-        offsets = ends.points[rows] - ends.points[rows, leader[rows]][:, None]
-        bend = (offsets @ ends.precision[rows, leader[rows]] * offsets).sum(-1)
-        distance = bend.abs() + _MIN_PRECISION * (offsets * offsets).sum(-1)
-        members = (distance < _SAME_MODE) & (waiting[rows] > -math.inf)
-        waiting[rows] = waiting[rows].masked_fill(members, -math.inf)
-        hits.append(torch.zeros_like(leader).index_put((rows,), (ends.hits[rows] * members).sum(1)))
+    height, leader = waiting.max(1)
+    while not leaders or height.max() > -math.inf:
+        offsets = points - ends.points[everyone, leader, :, None]
+        distance = (metric[everyone, leader] @ offsets).mul_(offsets).sum(1).abs_()
+        members = (distance < _SAME_MODE) & (waiting > -math.inf)
+        waiting.masked_fill_(members, -math.inf)
+        hits.append((ends.hits * members).sum(1))
         leaders.append(leader)
         alive.append(height)
+        height, leader = waiting.max(1)
     index = everyone[:, None], torch.stack(leaders, 1)
     return Ends(
         ends.points[index],
@@ -177,7 +155,7 @@ def _laplace(ends: Ends) -> tuple[Tensor, Tensor, Tensor]:
     dim = ends.points.shape[-1]
     factor = torch.eye(dim, device=real.device).repeat(*real.shape, 1, 1)
     weak = torch.zeros_like(real)
-    factor[real], weak[real] = _floored(ends.points[real], ends.precision[real])
+    factor[real], weak[real] = floored_factor(ends.points[real], ends.precision[real])
     return factor, _log_mass(ends.values, factor), weak
 
 
@@ -210,10 +188,15 @@ def _starts(posteriors: Posteriors, count: int, screen: bool) -> Tensor:
 
 @dataclass(frozen=True)
 class Search:
-    """Settings of a multistart search: `first` starts, doubled up to `most` while modes appear."""
+    """Settings of a multistart search: `first` starts, tripled up to `most` while modes appear.
+
+    Starts are added while the modes that were found only once hold more than the share `lonely`
+    of the mass, which is Good and Turing's sign that others were not found at all.
+    """
 
     first: int
     most: int
+    lonely: float = 0.05
     screen: bool = False
     tolerance: float = TOLERANCE
 
@@ -227,12 +210,12 @@ class Search:
             ends = _climb(posteriors, hint[:, None], self.tolerance, counts, hit=0)
         owners, used = everyone, 0
         while True:
-            count = min(used, self.most - used) if used else self.first
+            count = min(2 * used, self.most - used) if used else self.first
             ends = self._round(posteriors.subset(owners), count, ends, counts)
             used += count
             mass = _laplace(ends)[1]
             lonely = mass.where(ends.hits <= 1, -math.inf).logsumexp(1) - mass.logsumexp(1)
-            more = ~(lonely < math.log(_LONELY_MASS)) & (used < self.most)
+            more = ~(lonely < math.log(self.lonely)) & (used < self.most)
             settled.append((owners[~more], ends.rows(~more)))
             if not more.any():
                 break

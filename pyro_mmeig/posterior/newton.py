@@ -16,7 +16,6 @@ Curvature = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 # Stop once Newton's step promises this few nats: a tenth of a standard deviation from the mode.
 TOLERANCE = 1e-2
-_MAX_ITERATIONS = 100
 # Damping in proportion to the gradient keeps steps finite where the Hessian is singular.
 _DAMPING = 3e-3
 # The largest step, in prior widths, that does not grow with the distance from the centre.
@@ -78,7 +77,7 @@ def _length(vectors: Tensor) -> Tensor:
 
 
 def maximise(
-    curvature: Curvature, starts: Tensor, owners: Tensor, tolerance: float = TOLERANCE
+    curvature: Curvature, starts: Tensor, owners: Tensor, tolerance: float = TOLERANCE, max_iterations: int = 100
 ) -> Optima:
     """Climb from each row of `starts` [rows, dim] on the density of its owner."""
     point = starts.T.contiguous()
@@ -87,7 +86,7 @@ def maximise(
     best = value.new_full((int(owners.max()) + 1,), -math.inf)
     radius, reference = torch.ones_like(value), value
     finished = []
-    for iteration in range(_MAX_ITERATIONS + 1):
+    for iteration in range(max_iterations + 1):
         damping = _DAMPING * _length(gradient) / radius
         step, definite = _ascent(hessian, gradient, damping)
         length = _length(step)
@@ -96,7 +95,7 @@ def maximise(
         finite = (gain + value).isfinite()
         done = ~finite | (gain < tolerance)
         stationary = done & (length <= radius) & (2 * damping * length**2 <= gain)
-        if iteration == _MAX_ITERATIONS:
+        if iteration == max_iterations:
             done[:] = True
         elif len(rows) < _STRAGGLERS * total:
             done |= value < best[owners]

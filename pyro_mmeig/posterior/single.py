@@ -8,6 +8,7 @@ from pyro_mmeig.posterior.annealing import TUNING_STEPS, anneal
 from pyro_mmeig.posterior.density import Posteriors
 from pyro_mmeig.posterior.importance import DEFENSIVE, from_mixture, refit
 from pyro_mmeig.posterior.modes import Modes, Search
+from pyro_mmeig.posterior.ridges import follow_ridges
 
 # Draws and starts when the model is cheap; a slow one gets as many as fit in the nominal time.
 _DRAWS = 2**15
@@ -40,12 +41,13 @@ def _affordable(posteriors: Posteriors, wanted: int, order: int, calls: int, lea
 def fit(posteriors: Posteriors, num_starts: int | None = None) -> Fit:
     """Search one posterior for its modes and draw from it."""
     starts = _affordable(posteriors, _STARTS, 2, calls=20, least=8)
-    search = Search(starts, 8 * starts, screen=True, tolerance=_TOLERANCE)
+    search = Search(starts, 9 * starts, screen=True, tolerance=_TOLERANCE)
     if num_starts is not None:
         search = replace(search, first=num_starts, most=num_starts, screen=False)
     modes = search(posteriors)
     draws = _affordable(posteriors, _DRAWS, 0, calls=1, least=2048)
-    mixture = refit(posteriors, modes.mixture.heavy_tailed(), draws // 8, rounds=2)
+    mixture = follow_ridges(posteriors, modes, starts)
+    mixture = refit(posteriors, mixture.heavy_tailed(), draws // 8, rounds=2)
     drawn = from_mixture(posteriors, mixture, draws, None, DEFENSIVE)
     if drawn.effective_size < _GOOD_SHARE * draws:
         chains = _affordable(posteriors, _CHAINS, 1, calls=_STEPS + TUNING_STEPS, least=0)

@@ -1,0 +1,122 @@
+"""Cover a curved mode with a chain of short components.
+
+A ridge of width w that bends on the prior's scale leaves its tangent within about sqrt(w). A mode
+that is longer than that is cut into pieces: points along its long axes climb back onto the
+ridge, and each becomes a component with the local Hessian and a short length.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pyro_mmeig.posterior.density import Posteriors
+from pyro_mmeig.posterior.mixture import Mixture, floored_factor, pick
+from pyro_mmeig.posterior.modes import Modes
+from pyro_mmeig.posterior.newton import maximise
+
+# A piece is this many times the square root of the ridge's width long.
+_PIECE_LENGTH = 1.0
+# An axis is long if its standard deviation is this many piece lengths.
+_LONG = 1.5
+# A mode is curved if, at two standard deviations, its log density is off by this many nats.
+_CURVED = 2.0
+# Posteriors with less than this share of their mass in curved modes are left alone.
+_WORTHWHILE = 0.02
+# Pieces reach further than the curvature suggests, since ridges often flatten or run to one side.
+_REACH = 1.7
+# The share of a curved mode's mass that stays with its own Laplace component.
+_KEPT = 0.15
+# Pieces need not sit exactly on the ridge's crest.
+_TOLERANCE = 0.3
+# Hessian entries in one batch of climbs.
+_BATCH_ELEMENTS = 2**20
+
+
+def _lattice(count: int, dim: int, device: torch.device) -> Tensor:
+    """Points [count, dim] of which every run is evenly spread, most of all on the first axis."""
+    roots = torch.tensor([5.0, 2.0, 3.0, 7.0, 11.0, 13.0], device=device).sqrt()
+    roots[0] = (roots[0] - 1) / 2
+    steps = roots[torch.arange(dim, device=device) % len(roots)]
+    steps = steps * (1 + torch.arange(dim, device=device) // len(roots)).double().pow(1 / 3)
+    return (torch.arange(count, device=device)[:, None] * steps + torch.rand_like(steps)) % 1
+
+
+def follow_ridges(posteriors: Posteriors, modes: Modes, pieces: int) -> Mixture:
+    """The modes' mixture, with `pieces` more components for each posterior that needs them."""
+    mixture, dim = modes.mixture, posteriors.dim
+    if dim == 1:
+        return mixture
+    # The smallest and largest precision lie beyond the factor's extreme pivots, but seldom far.
+    pivots = mixture.factor.diagonal(dim1=-2, dim2=-1)
+    suspect = pivots.amin(-1).square() < 4 * pivots.amax(-1)
+    owners, index = (suspect & (mixture.log_weight > math.log(_WORTHWHILE / 10))).nonzero().T
+    if not len(owners):
+        return mixture
+    loc, factor = mixture.loc[owners, index], mixture.factor[owners, index]
+    values, vectors = torch.linalg.eigh(factor @ factor.mT)
+    sd = values.abs().rsqrt()
+    length = _PIECE_LENGTH * sd[:, -1:].sqrt()
+    long = sd > _LONG * length
+    reach = 2 * sd[:, :1] * vectors[..., 0]
+    probes = torch.cat([loc, loc + reach, loc - reach])
+    centre, *sides = torch.add(*posteriors.log_density(probes, owners.repeat(3))).view(3, -1)
+    curved = long[:, 0] & (centre - torch.minimum(*sides) > 2 + _CURVED)
+
+    table = torch.full_like(mixture.log_weight, -1, dtype=torch.long)
+    table[owners[curved], index[curved]] = curved.nonzero()[:, 0]
+    needy = (mixture.log_weight.exp() * (table >= 0)).sum(1) > _WORTHWHILE
+    if not needy.any():
+        return mixture
+    table, rows = table[needy], needy.nonzero()[:, 0]
+    tiles = (sd / length).log().where(long, 0.0).sum(1)
+    demand = (mixture.log_weight[rows] / 2 + tiles[table]).where(table >= 0, -math.inf)
+    evenly = (torch.arange(pieces, device=rows.device) + 0.5) / pieces
+    parents = table.gather(1, pick(demand, evenly.expand(len(rows), -1)))
+    spread = torch.special.ndtri(_lattice(pieces, dim, rows.device).clamp(1e-3, 1 - 1e-3))
+    axes = vectors * (_REACH * sd * long)[:, None]
+    tether = vectors * (long / length.square())[:, None] @ vectors.mT
+    step = max(_BATCH_ELEMENTS // (pieces * (dim + 1) ** 2), 1)
+    parts = [
+        _pieces(posteriors, some, loc[whose] + (axes[whose] @ spread[..., None])[..., 0], tether[whose])
+        for some, whose in zip(rows.split(step), parents.split(step))
+    ]
+    new_loc, new_factor, new_mass = (torch.cat(part) for part in zip(*parts))
+
+    mass = mixture.log_weight[rows] + modes.log_evidence[rows, None]
+    mass = torch.cat([mass + math.log(_KEPT) * (table >= 0), new_mass], 1)
+    log_weight = pad(mixture.log_weight, (0, pieces), value=-math.inf)
+    all_loc = pad(mixture.loc, (0, 0, 0, pieces))
+    spare = torch.eye(dim, device=rows.device).expand(len(all_loc), pieces, dim, dim)
+    all_factor = torch.cat([mixture.factor, spare], 1)
+    log_weight[rows], order = mass.log_softmax(1).sort(dim=1, descending=True, stable=True)
+    ranked = torch.arange(len(rows), device=rows.device)[:, None], order
+    all_loc[rows] = torch.cat([mixture.loc[rows], new_loc], 1)[ranked]
+    all_factor[rows] = torch.cat([mixture.factor[rows], new_factor], 1)[ranked]
+    return Mixture(all_loc, all_factor, log_weight)
+
+
+def _pieces(
+    posteriors: Posteriors, owners: Tensor, starts: Tensor, tether: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Climb from `starts` [owners, pieces, dim] while held by a quadratic `tether`."""
+    shape = starts.shape[:2]
+    starts, tether = starts.flatten(0, 1), tether.flatten(0, 1)
+    whose = owners.repeat_interleave(shape[1])
+    anchors, springs = starts.T.contiguous(), tether.permute(1, 2, 0).contiguous()
+
+    def held(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, hessian = posteriors.curvature(points, whose[rows])
+        spring, offset = springs.index_select(-1, rows), points.T - anchors.index_select(-1, rows)
+        pull = (spring * offset).sum(1)
+        return value - (pull * offset).sum(0) / 2, gradient - pull, hessian - spring
+
+    everyone = torch.arange(len(whose), device=whose.device)
+    tops = maximise(held, starts, everyone, _TOLERANCE, max_iterations=8)
+    points = tops.points.nan_to_num(0.0, 0.0, 0.0)
+    factor, _ = floored_factor(points, tops.precision.nan_to_num(0.0, 0.0, 0.0))
+    height = torch.add(*posteriors.log_density(points, whose)).view(shape)
+    points, factor = points.unflatten(0, shape), factor.unflatten(0, shape)
+    # Pieces that overlap share the density at their centres between them.
+    return points, factor, height - Mixture(points, factor, torch.zeros_like(height)).log_prob(points)
