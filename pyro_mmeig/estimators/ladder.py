@@ -99,7 +99,10 @@ class Ladder:
         rung, first = self.rung, self._estimator(self.rung)
         retries: list[Rung] = []
         if rung.family == "mnis" and self.options.M is None and self.options.num_starts is None:
-            retries = [Rung("mnis", min(rung.level + 1, 2)), *([Rung("annealed", 2)] if self.roams else [])]
+            retries = [
+                Rung("mnis", min(rung.level + 1, 2)),
+                *([Rung("annealed", 2)] if self.roams else []),
+            ]
         elif rung.family == "annealed" and self.options.M is None:
             retries = [Rung("annealed", min(rung.level + 2, len(_ANNEALING) - 1))]
             retries += [Rung("mnis", 2)] if self.roams else []

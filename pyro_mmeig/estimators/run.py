@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 
-
 from pyro_mmeig.estimators.chunk import Chunk, Samples, design_gradient, differentiating
 from pyro_mmeig.estimators.exact import exact_eig, is_enumerable
 from pyro_mmeig.estimators.ladder import Ladder
@@ -67,6 +66,17 @@ class Run:
     def bounded(self) -> bool:
         """Whether the estimate has bounds."""
         return self.exact or self.options.method not in CLOSED_FORM
+
+    def resume_from(self, other: "Run") -> None:
+        """Begin with the estimators that a run at a nearby design ended with."""
+        for ladder, before in zip(self.ladders, other.ladders):
+            ladder.rung = before.rung if ladder.term.dim else ladder.rung
+
+    def retarget(self, options: Options) -> None:
+        """Go on with another sample count and tolerance, keeping the samples that still serve."""
+        self.options = options
+        if self.count:
+            self._review()
 
     def _sum(self) -> Summary:
         experiment = self.experiment
@@ -142,7 +152,11 @@ class Run:
         self.count = total
         past, signs = self.experiment.past, [term.sign for term in self.experiment.terms]
         pool = past.effective_size if past else math.inf
-        self._summary = summary = summarise(self._parts, signs, self.bounded, pool)
+        self._summary = summarise(self._parts, signs, self.bounded, pool)
+        self._review()
+
+    def _review(self) -> None:
+        summary = self.summary
         if not self.bounded or self.options.method == "lais":
             return
         value = summary.estimate.value

@@ -66,7 +66,9 @@ class Importance:
         missed = (gaps(evidence) > UNCOVERED).nonzero()[:, 0]
         if self.patch and len(missed):
             few = posteriors.subset(missed)
-            proposal = self._proposal(few, replace(self.search, most=self.search.first)(few, truth.points[missed]))
+            proposal = self._proposal(
+                few, replace(self.search, most=self.search.first)(few, truth.points[missed])
+            )
             patched = from_mixture(few, proposal, self.draws, None, defensive).under
             evidence.value[missed] = torch.minimum(patched, weighted.over[missed])
         return evidence

@@ -1,15 +1,17 @@
 """The posterior of a model given the data in its observed sites."""
 
 import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from pyro_mmeig.errors import EIGError
+from pyro_mmeig.errors import EIGError, check_count
 from pyro_mmeig.model.conditional import Conditional
 from pyro_mmeig.model.handlers import Values
 from pyro_mmeig.model.roles import Names, latent_names, past_names
 from pyro_mmeig.model.runner import Runner
+from pyro_mmeig.model.sandbox import derive_seed, resolve_seed
 from pyro_mmeig.model.simulation import pilot
 from pyro_mmeig.posterior.mixture import pick
 from pyro_mmeig.posterior.modes import Modes
@@ -17,6 +19,38 @@ from pyro_mmeig.posterior.single import fit
 
 # With fewer effective draws than this, the posterior is too rough to stand in for a prior.
 MIN_EFFECTIVE_SIZE = 300
+# The step, in standard deviations, of the differences that carry covariances to the model's units.
+_STEP = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A posterior in the model's own units, as float64 tensors.
+
+    Attributes:
+        modes: For each latent site, its value [modes, *site shape] at the modes, heaviest first.
+            A discrete site takes its most probable value there.
+        weights: The modes' shares [modes] of the posterior.
+        covariances: [modes, n, n] over the continuous sites of `modes`, flattened and joined.
+        log_evidence: The log probability of the data.
+        effective_sample_size: How many independent draws stand behind `sample`.
+    """
+
+    modes: Values
+    weights: Tensor
+    covariances: Tensor
+    log_evidence: float
+    effective_sample_size: float
+    _draws: Values = field(repr=False)
+    _log_weights: Tensor = field(repr=False)
+
+    def sample(self, num_samples: int, *, seed: int | None = None) -> Values:
+        """Draws [num_samples, *site shape], resampled by their importance weights."""
+        generator = torch.Generator().manual_seed(derive_seed(resolve_seed(seed)))
+        count = check_count("num_samples", num_samples)
+        uniforms = torch.rand(count, dtype=torch.float64, generator=generator)
+        index = pick(self._log_weights, uniforms.to(self.weights.device))
+        return {name: value[index] for name, value in self._draws.items()}
 
 
 class DataPosterior:
@@ -58,6 +92,37 @@ class DataPosterior:
             self.values = posterior.site_values(fitted.points[alive], owners)
         else:
             self.values = posterior.discrete
+
+    def describe(self) -> Posterior:
+        """The posterior for users. Call inside a sandbox."""
+        posterior = self.conditional
+        if self.modes is None:
+            weights, order = self.log_weights.softmax(0).sort(descending=True)
+            order, weights = order[weights > 0], weights[weights > 0]
+            modes = {name: value[order] for name, value in self.values.items()}
+            covariances = weights.new_zeros(len(weights), 0, 0)
+        else:
+            mixture, dim = self.modes.mixture, posterior.dim
+            identity = torch.eye(dim, device=posterior.device)
+            axes = _STEP * torch.linalg.solve_triangular(mixture.factor[0], identity, upper=False)
+            points = mixture.loc[0, :, None] + torch.cat([0 * axes[:, :1], axes, -axes], 1)
+            owners = torch.zeros(points.shape[:2], dtype=torch.long, device=posterior.device)
+            values = posterior.site_values(points.flatten(0, 1), owners.flatten(), best=True)
+            modes = {name: value[:: 2 * dim + 1] for name, value in values.items()}
+            flat = torch.cat(
+                [values[name].reshape(*owners.shape, -1) for name in posterior.layout], -1
+            )
+            slopes = (flat[:, 1 : dim + 1] - flat[:, dim + 1 :]) / (2 * _STEP)
+            weights, covariances = mixture.log_weight[0].exp(), slopes.mT @ slopes
+        return Posterior(
+            modes,
+            weights,
+            covariances,
+            self.log_evidence,
+            self.effective_size,
+            self.values,
+            self.log_weights,
+        )
 
     def __call__(self, uniforms: Tensor) -> Values:
         """One draw for each uniform, resampled by the weights."""

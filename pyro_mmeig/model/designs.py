@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_mmeig.errors import EIGError, check_count
 from pyro_mmeig.model.adapt import widen
 from pyro_mmeig.model.roles import Names, assign_roles
-from pyro_mmeig.model.sites import Model, Site, Survey, survey
+from pyro_mmeig.model.sites import Model, Site, Survey, first_survey
 
 
 def as_design(design: Any, name: str = "design") -> Tensor:
@@ -51,7 +51,7 @@ class Batch:
 
 def _try_survey(model: Model, design: Tensor, outcomes: Names | None) -> Survey | None:
     try:
-        return survey(model, design, outcomes or ())
+        return first_survey(model, design, outcomes or ())[1]
     except Exception:  # The model does not take a design of this shape; that is the finding.
         return None
 

@@ -14,7 +14,7 @@ from pyro_mmeig.model.roles import Names, Roles, assign_roles
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sandbox import Parameters
 from pyro_mmeig.model.simulation import num_uniforms, pilot, simulate
-from pyro_mmeig.model.sites import DESIGN, Model, Survey, survey
+from pyro_mmeig.model.sites import DESIGN, Model, Survey, first_survey
 
 
 @dataclass(frozen=True)
@@ -23,16 +23,6 @@ class Term:
 
     sign: int
     conditional: Conditional
-
-
-def _first_survey(model: Model, design: Tensor, outcomes: Names) -> tuple[Tensor, Survey]:
-    try:
-        return design, survey(model, design, outcomes)
-    except RuntimeError:
-        if design.is_floating_point():
-            raise
-    # Whole numbers that are not indices, such as [1, 2, 3] in a matrix product.
-    return design.double(), survey(model, design.double(), outcomes)
 
 
 class Experiment:
@@ -50,7 +40,7 @@ class Experiment:
         targets: Names | None,
         past: DataPosterior | None = None,
     ) -> None:
-        design, seen = _first_survey(model, design, outcomes or ())
+        design, seen = first_survey(model, design, outcomes or ())
         self.roles = roles = assign_roles(seen, outcomes, targets)
         self.runner = Runner(model, design, seen, roles.outcomes)
         self.parameters = Parameters()

@@ -97,7 +97,8 @@ def support_of(distribution: Any) -> Any:
     return constraints.real if support is None else support
 
 
-def _limits(distribution: Any) -> list[Any]:
+def limits_of(distribution: Any) -> list[Any]:
+    """The lower and upper end of the support, each None if there is none."""
     support = support_of(distribution)
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
@@ -199,7 +200,7 @@ class _Surveyor(Messenger):
             pathwise=pathwise,
             scaled=bool((torch.as_tensor(msg["scale"]) != 1).any()),
             point_mass=point_mass,
-            bounded=bool(tracker.sources(_limits(distribution)) - {DESIGN}),
+            bounded=bool(tracker.sources(limits_of(distribution)) - {DESIGN}),
             free_shape=None if observed or point_mass else _free_shape(distribution, value),
             choices=None if observed else _choices(distribution),
         )
@@ -226,3 +227,15 @@ def survey(model: Model, design: Tensor, future: Sequence[str] = ()) -> Survey:
         provenance.width,
         provenance.work,
     )
+
+
+def first_survey(model: Model, design: Tensor, future: Sequence[str]) -> tuple[Tensor, Survey]:
+    """The design in the dtype that the model is to receive, and the survey at it."""
+    design = widen(design)
+    try:
+        return design, survey(model, design, future)
+    except RuntimeError:
+        if design.is_floating_point():
+            raise
+    # Whole numbers that are not indices, such as [1, 2, 3] in a matrix product.
+    return design.double(), survey(model, design.double(), future)

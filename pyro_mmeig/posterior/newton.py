@@ -77,7 +77,11 @@ def _length(vectors: Tensor) -> Tensor:
 
 
 def maximise(
-    curvature: Curvature, starts: Tensor, owners: Tensor, tolerance: float = TOLERANCE, max_iterations: int = 100
+    curvature: Curvature,
+    starts: Tensor,
+    owners: Tensor,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = 100,
 ) -> Optima:
     """Climb from each row of `starts` [rows, dim] on the density of its owner."""
     point = starts.T.contiguous()

@@ -79,7 +79,9 @@ def follow_ridges(posteriors: Posteriors, modes: Modes, pieces: int) -> Mixture:
     tether = vectors * (long / length.square())[:, None] @ vectors.mT
     step = max(_BATCH_ELEMENTS // (pieces * (dim + 1) ** 2), 1)
     parts = [
-        _pieces(posteriors, some, loc[whose] + (axes[whose] @ spread[..., None])[..., 0], tether[whose])
+        _pieces(
+            posteriors, some, loc[whose] + (axes[whose] @ spread[..., None])[..., 0], tether[whose]
+        )
         for some, whose in zip(rows.split(step), parents.split(step))
     ]
     new_loc, new_factor, new_mass = (torch.cat(part) for part in zip(*parts))
@@ -119,4 +121,8 @@ def _pieces(
     height = torch.add(*posteriors.log_density(points, whose)).view(shape)
     points, factor = points.unflatten(0, shape), factor.unflatten(0, shape)
     # Pieces that overlap share the density at their centres between them.
-    return points, factor, height - Mixture(points, factor, torch.zeros_like(height)).log_prob(points)
+    return (
+        points,
+        factor,
+        height - Mixture(points, factor, torch.zeros_like(height)).log_prob(points),
+    )

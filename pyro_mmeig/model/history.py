@@ -1,0 +1,79 @@
+"""Extend a model of one experiment with the experiments that have already been run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from pyro_mmeig.model.adapt import widen
+from pyro_mmeig.model.handlers import Values
+from pyro_mmeig.model.roles import Names, latent_names
+from pyro_mmeig.model.sites import DESIGN, Message, Model, Survey, is_random
+
+
+@dataclass(frozen=True)
+class Round:
+    """One experiment that was run: its design, and the value of each outcome site."""
+
+    design: Tensor
+    outcomes: Values
+
+
+def lasting_latents(survey: Survey, outcomes: Names) -> Names:
+    """The latents that all rounds share: those whose prior is the same whatever the design."""
+
+    def lasts(name: str) -> bool:
+        above = survey.ancestors([name])
+        return not any(n in outcomes or DESIGN in survey.sites[n].parents for n in above)
+
+    return tuple(name for name in latent_names(survey, outcomes) if lasts(name))
+
+
+class _Remember(Messenger):
+    def __init__(self, names: Names) -> None:
+        super().__init__()
+        self.names = names
+        self.values: Values = {}
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if msg["name"] in self.names:
+            self.values[msg["name"]] = msg["value"]
+
+
+class _Replay(Messenger):
+    """Run a past round: shared latents keep their values, and other sites get new names."""
+
+    def __init__(self, number: int, outcomes: Values, shared: Values) -> None:
+        super().__init__()
+        self.number, self.outcomes, self.shared = number, outcomes, shared
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name = msg["name"]
+        if not is_random(msg):
+            return
+        if name in self.outcomes:
+            msg.update(value=widen(self.outcomes[name]), is_observed=True)
+        elif name in self.shared:
+            msg.update(value=self.shared[name], stop=True)
+        elif msg["is_observed"]:
+            msg["stop"] = True  # The model's own data are counted once, in the coming round.
+        msg["name"] = f"{name} in round {self.number}"
+
+
+@dataclass(frozen=True)
+class WithHistory:
+    """A model of the coming experiment, in which the past rounds appear as observed sites."""
+
+    model: Model
+    rounds: Sequence[Round]
+    shared: Names
+
+    def __call__(self, design: Tensor) -> Any:
+        with _Remember(self.shared) as coming:
+            result = self.model(design)
+        for number, past in enumerate(self.rounds, 1):
+            with _Replay(number, past.outcomes, coming.values):
+                self.model(widen(past.design).clone())
+        return result

@@ -1,0 +1,32 @@
+import os
+
+import pyro
+import pytest
+import torch
+
+import pyro_mmeig
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_state():
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+
+
+@pytest.fixture
+def check():
+    """Assert that an estimate is reliable, precise, and within three standard errors plus `slack`."""
+
+    def check(model, design, truth, *labels, slack=0.03, **options):
+        result = pyro_mmeig.estimate(model, design, *labels, seed=0, **options)
+        truth = torch.as_tensor(truth, dtype=torch.float64)
+        assert result.value.shape == truth.shape
+        assert (result.stderr < 0.1).all(), result
+        assert ((result.value - truth).abs() <= 3 * result.stderr + slack).all(), (result, truth)
+        assert result.reliable.all(), result
+        return result
+
+    return check
