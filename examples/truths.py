@@ -22,7 +22,7 @@ def quantiles(distribution, count=400_000):
 
 
 def additive(means, sd, noise=stats.norm, reach=8, per_sd=12):
-    """The EIG of `y = mean + sd * noise`, for equally likely `means` of shape [count] or [count, n].
+    """The EIG of `y = mean + sd * noise`, for equally likely `means` [count] or [count, n].
 
     The means are binned, convolved with the noise, and the two entropies are subtracted.
     """

@@ -18,7 +18,7 @@ def _fresh_state():
 
 @pytest.fixture
 def check():
-    """Assert that an estimate is reliable, precise, and within three standard errors plus `slack`."""
+    """Assert that an estimate is reliable and within three standard errors plus `slack`."""
 
     def check(model, design, truth, *labels, slack=0.03, **options):
         result = pyro_mmeig.estimate(model, design, *labels, seed=0, **options)

@@ -16,7 +16,7 @@ class DesignStep:
     Attributes:
         stage: What was done, such as `"race"`, `"ascent"`, `"add"` or `"exchange"`.
         designs: The designs [count, *design shape] that were scored.
-        eig: Their estimates [count] at that stage, which are rough and may be inflated by selection.
+        eig: Their estimates [count] at that stage, rough and inflated by selection.
         stderr: The standard errors [count].
     """
 

@@ -172,8 +172,8 @@ class Search:
             )
         if self.broken_gradients:
             notes.append(
-                f"{self.broken_gradients} gradients were not finite, and those elements of the design "
-                "stood still. Keep the bounds away from where the model is singular."
+                f"{self.broken_gradients} gradients were not finite, and those elements of the "
+                "design stood still. Keep the bounds away from where the model is singular."
             )
         if not run.bounded:
             notes.append(

@@ -35,7 +35,7 @@ class SequentialDesign:
         target_labels: As for `estimate`. By default, the latents that the rounds share.
         seed: Makes every suggestion and posterior repeatable. It is saved with the rounds.
         progress: As for `estimate`.
-        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal` and `executor`, for `suggest`.
+        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal` and `executor`.
     """
 
     def __init__(
@@ -83,9 +83,9 @@ class SequentialDesign:
         targets = self._targets or tuple(name for name in roles.targets if name in shared)
         if not targets or set(targets) - set(shared):
             raise EIGError(
-                f"The priors of {[n for n in targets or roles.targets if n not in shared]} depend on "
-                "the design, so they would be new in every round. Draw the unknowns from a fixed "
-                "prior, and let the design act on them afterwards."
+                f"The priors of {[n for n in targets or roles.targets if n not in shared]} depend "
+                "on the design, so they would be new in every round. Draw the unknowns from a "
+                "fixed prior, and let the design act on them afterwards."
             )
         return WithHistory(self.model, tuple(rounds), shared), roles.outcomes, targets
 

@@ -72,8 +72,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         )
     if version != VERSION or document.get("sha256") != _checksum(document.get("state")):
         raise EIGError(
-            f"{path} is damaged or was edited: its checksum or version is wrong. Restore a copy, or "
-            "read the rounds from the file and pass them to observe() on a new SequentialDesign."
+            f"{path} is damaged or was edited: its checksum or version is wrong. Restore a copy, "
+            "or read the rounds from the file and pass them to observe() on a new SequentialDesign."
         )
     state: dict[str, Any] = document["state"]
     return state

@@ -136,7 +136,7 @@ class Ladder:
         return max(quality.covered_gap / allowed, quality.gap / (0.8 * max_gap))
 
     def climb(self, quality: Quality, excess: float) -> bool:
-        """Move to a more promising rung, or else to the best one tried. False if nothing changed."""
+        """Move to a more promising rung, or else to the best one tried. Say if it changed."""
         current = self.rung
         if current in self.tried:
             return False

@@ -25,7 +25,7 @@ _BATCH_ELEMENTS = 2**20
 
 
 def divergence(mixture: Mixture, log_prior: Tensor) -> Tensor:
-    """The paper's multimodal Laplace formula, given the log prior [mixtures, modes] at the modes."""
+    """The paper's multimodal Laplace formula, given the log prior at the modes."""
     weights = mixture.log_weight.exp()
     terms = mixture.log_weight + mixture.log_root_precision - log_prior
     entropy = mixture.loc.shape[-1] / 2 * math.log(2 * math.pi * math.e)

@@ -41,8 +41,8 @@ class Options:
             check_positive("tol", self.tol)
         if self.executor is not None and not isinstance(self.executor, Executor):
             raise EIGError(
-                f"executor must be a concurrent.futures.Executor, got {type(self.executor).__name__}. "
-                "For Dask, pass client.get_executor()."
+                "executor must be a concurrent.futures.Executor, got "
+                f"{type(self.executor).__name__}. For Dask, pass client.get_executor()."
             )
 
     @classmethod

@@ -296,7 +296,7 @@ class Conditional:
 
     def _replay(self, order: int, points: Tensor, owners: Tensor) -> Tensor | None:
         """The recorded density and its derivatives up to `order`, if the model can be recorded."""
-        if torch.is_grad_enabled() or self.discrete or self.device.type != "cpu":
+        if torch.is_grad_enabled() or self.discrete or not self.dim or self.device.type != "cpu":
             return None
         if order == 0 and len(points) < _WORTH_RECORDING:
             return None

@@ -178,10 +178,7 @@ class _Surveyor(Messenger):
         # What the distribution does internally says nothing about the model.
         before = tracker.escaped, tracker.cut
         self.used, pathwise = 0, _is_pathwise(distribution)
-        if observed:
-            value = widen(data)
-        else:
-            value = noise.draw(distribution, self._take, pathwise)
+        value = widen(data) if observed else noise.draw(distribution, self._take, pathwise)
         parents = tracker.sources((value, distribution.log_prob(value), msg["mask"])) | before[0]
         point_mass = isinstance(_core(distribution), dist.Delta)
         self.sites[name] = Site(

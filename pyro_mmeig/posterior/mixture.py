@@ -45,7 +45,7 @@ class Mixture:
         return self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def heavy_tailed(self) -> "Mixture":
-        """Student-t components. Fixed degrees of freedom would waste most draws in high dimension."""
+        """Student-t components. Fixed degrees of freedom would waste draws in high dimension."""
         return replace(self, dof=3.0 + self.loc.shape[-1] / 2)
 
     def heaviest(self) -> "Mixture":

@@ -179,7 +179,7 @@ class _Recorder(TorchDispatchMode):
 def record(
     function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], limit: int
 ) -> tuple[Graph, list[Node], list[Node]]:
-    """The graph of a function with scalar results, a node for each input element, and its outputs."""
+    """The graph of a function with scalar results, its input elements and its outputs."""
     graph = Graph(limit)
     recorder = _Recorder(graph)
     inputs: list[Node] = []

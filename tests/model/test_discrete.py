@@ -62,7 +62,9 @@ def switch(design):
 @pytest.mark.parametrize("method", ["auto", "mnis"])
 def test_discrete_beside_continuous(check, method):
     centres = CENTRES.numpy()
-    joint = truths.additive(np.add.outer(centres, truths.quantiles(stats.norm(0, 0.5))).ravel(), 0.2)
+    joint = truths.additive(
+        np.add.outer(centres, truths.quantiles(stats.norm(0, 0.5))).ravel(), 0.2
+    )
     check(switch, 0.2, joint, method=method)
     of_k = truths.tabulated(stats.norm.pdf(Y, centres[:, None], math.hypot(0.5, 0.2)) * 0.01)
     check(switch, 0.2, of_k, "y", "k", method=method)
@@ -72,9 +74,16 @@ def test_discrete_beside_continuous(check, method):
 
 def test_discrete_latent_with_a_continuous_outcome(check):
     def model(design):
-        pyro.sample("y", dist.Normal(CENTRES[pyro.sample("k", dist.Categorical(torch.ones(3)))], design))
+        pyro.sample(
+            "y", dist.Normal(CENTRES[pyro.sample("k", dist.Categorical(torch.ones(3)))], design)
+        )
 
-    check(model, 0.7, truths.tabulated(stats.norm.pdf(Y, CENTRES.numpy()[:, None], 0.7) * 0.01), slack=0.001)
+    check(
+        model,
+        0.7,
+        truths.tabulated(stats.norm.pdf(Y, CENTRES.numpy()[:, None], 0.7) * 0.01),
+        slack=0.001,
+    )
 
 
 @pytest.mark.parametrize(

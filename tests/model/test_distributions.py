@@ -38,7 +38,11 @@ PRIORS = {
     "beta": (lambda: dist.Beta(0.7, 2.0), lambda x: x, stats.beta(0.7, 2)),
     "half normal": (lambda: dist.HalfNormal(1.0), lambda x: x, stats.halfnorm()),
     "truncated": (HalfLine, lambda x: x, stats.truncnorm(0.5, np.inf)),
-    "dirichlet": (lambda: dist.Dirichlet(torch.tensor([1.0, 2, 3])), lambda x: x[1], stats.beta(2, 4)),
+    "dirichlet": (
+        lambda: dist.Dirichlet(torch.tensor([1.0, 2, 3])),
+        lambda x: x[1],
+        stats.beta(2, 4),
+    ),
     "lkj": (lambda: dist.LKJCholesky(3, 1.5), lambda x: x[1, 0], stats.beta(2, 2, -1, 2)),
     "matrix": (
         lambda: dist.Normal(0.0, 1.0).expand([2, 2]).to_event(2),
@@ -100,18 +104,30 @@ def binned(cdf):
 
 
 LIKELIHOODS = {
-    "bernoulli": (lambda x: dist.Bernoulli(logits=3 * x), stats.bernoulli.pmf([0, 1], special.expit(3 * GRID))),
-    "binomial": (lambda x: dist.Binomial(20, logits=x), stats.binom.pmf(np.arange(21), 20, special.expit(GRID))),
+    "bernoulli": (
+        lambda x: dist.Bernoulli(logits=3 * x),
+        stats.bernoulli.pmf([0, 1], special.expit(3 * GRID)),
+    ),
+    "binomial": (
+        lambda x: dist.Binomial(20, logits=x),
+        stats.binom.pmf(np.arange(21), 20, special.expit(GRID)),
+    ),
     "large binomial": (
         lambda x: dist.Binomial(1000, logits=x),
         stats.binom.pmf(np.arange(1001), 1000, special.expit(GRID)),
     ),
-    "poisson": (lambda x: dist.Poisson(5 * x.exp()), stats.poisson.pmf(np.arange(400), 5 * np.exp(GRID))),
+    "poisson": (
+        lambda x: dist.Poisson(5 * x.exp()),
+        stats.poisson.pmf(np.arange(400), 5 * np.exp(GRID)),
+    ),
     "categorical": (
         lambda x: dist.Categorical(logits=x * torch.tensor([-2.0, 0, 2])),
         special.softmax(GRID * [-2, 0, 2], 1),
     ),
-    "student": (lambda x: dist.StudentT(3.0, x, 0.3), binned(stats.t.cdf(np.arange(-15, 15, 0.02), 3, GRID, 0.3))),
+    "student": (
+        lambda x: dist.StudentT(3.0, x, 0.3),
+        binned(stats.t.cdf(np.arange(-15, 15, 0.02), 3, GRID, 0.3)),
+    ),
     "censored": (Censored, binned(stats.norm.cdf(np.arange(0, 7, 0.01), GRID, 0.5))),
     "uniform": (
         lambda x: dist.Uniform(x - 0.5, x + 0.5),

@@ -135,7 +135,7 @@ def with_item(design):
 
 
 def with_numpy(design):
-    mean = np.abs(theta().detach().numpy()) * design.numpy()
+    mean = np.abs(float(theta().numpy())) * design.numpy()
     pyro.sample("y", dist.Normal(torch.as_tensor(mean), 1.0))
 
 
@@ -148,7 +148,7 @@ def test_slow_idioms_work_and_say_so_once(check, model):
 
 def test_numpy_model_gets_real_derivatives():
     def model(design):
-        pyro.sample("y", dist.Normal(torch.as_tensor(theta().detach().numpy() * 50), 1.0))
+        pyro.sample("y", dist.Normal(torch.as_tensor(float(theta().numpy()) * 50), 1.0))
 
     with pytest.warns(EIGWarning, match="one sample at a time"):
         result = pyro_mmeig.estimate(model, 1.0, method="mla", N=48, num_starts=1, seed=0)

@@ -104,7 +104,9 @@ def test_stray_dimension_is_kept_and_can_be_overridden(check):
 
 
 def test_plain_model_takes_a_stack(check):
-    check(sized, torch.stack([X, 2 * X]), [JOINT, truths.linear(2 * X[:, None])], design_batch_dims=1)
+    check(
+        sized, torch.stack([X, 2 * X]), [JOINT, truths.linear(2 * X[:, None])], design_batch_dims=1
+    )
 
 
 @pytest.mark.parametrize(
