@@ -78,6 +78,8 @@ def checked_round(model: Model, design: Tensor, outcomes: Names, y: Any) -> tupl
         whole = not support.is_discrete or bool((value.double() % 1 == 0).all())
         if not whole or not (sites[name].bounded or support.check(value.double()).all()):
             raise EIGError(f"The observation of {name!r} is outside the site's support, {support}.")
+        if value.is_floating_point() != sites[name].example.is_floating_point():
+            values[name] = value.to(sites[name].example.dtype)
     drawn = pilot(runner, tuple(name for name, site in sites.items() if not site.observed))
     rows = len(next(iter(drawn.values())))
     densities = _log_joint(runner, drawn | {n: v.expand(rows, *v.shape) for n, v in values.items()})

@@ -55,12 +55,12 @@ class Options:
             raise EIGError(f"Unknown option {name!r}. {hint}")
         return cls(**keywords)
 
-    def tolerance(self, value: float) -> float:
+    def tolerance(self, value: float, attainable: float = 0.0) -> float:
         """The error to aim for when the EIG is about `value`."""
         if self.tol is not None:
             return self.tol
         low, high = _TOL_RANGE
-        return max(low, min(high, _RELATIVE_TOL * abs(value)))
+        return max(low, min(high, max(_RELATIVE_TOL * abs(value), attainable)))
 
     def max_gap(self, value: float) -> float:
         """The widest bounds that count as reliable: 0.3 nats at the usual tolerance.

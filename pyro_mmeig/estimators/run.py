@@ -67,6 +67,11 @@ class Run:
         """Whether the estimate has bounds."""
         return self.exact or self.options.method not in CLOSED_FORM
 
+    @property
+    def target_error(self) -> float:
+        """The standard error at which sampling stops."""
+        return self.options.tolerance(self.summary.estimate.value, 1.5 * self.summary.error_floor)
+
     def resume_from(self, other: "Run") -> None:
         """Begin with the estimators that a run at a nearby design ended with."""
         for ladder, before in zip(self.ladders, other.ladders):
@@ -105,7 +110,7 @@ class Run:
         if fixed:
             return min(fixed, 16 * self.count)
         estimate = self.summary.estimate
-        ratio = estimate.stderr / self.options.tolerance(estimate.value)
+        ratio = estimate.stderr / self.target_error
         # More samples cannot help an estimate that is infinite or whose bias dwarfs its error.
         biased = self.bounded and self.summary.gap > max(10 * estimate.stderr, 1.0)
         if not 1 < ratio < math.inf or biased or self._limited_by_past():

@@ -47,6 +47,7 @@ class Summary:
     terms: list[Quality]
     counts: Counter[str]
     gradient: Tensor | None = None
+    error_floor: float = 0.0  # The part of the standard error that more samples cannot remove.
 
     @property
     def gap(self) -> float:
@@ -121,4 +122,4 @@ def summarise(parts: list[Samples], signs: list[int], bounded: bool, pool_size: 
         low, high = Mean(-math.inf, math.inf), Mean(math.inf, math.inf)
     gradients = [part.gradient for part in parts if part.gradient is not None]
     gradient = torch.stack(gradients).sum(0) / len(gain) if gradients else None
-    return Summary(estimate, low, high, terms, counts, gradient)
+    return Summary(estimate, low, high, terms, counts, gradient, math.sqrt(extra))

@@ -26,7 +26,8 @@ def _remedy(run: Run) -> str:
 
 def faults(run: Run) -> list[str]:
     """The reasons, if any, why an estimate with bounds cannot be trusted."""
-    summary, found = run.summary, []
+    summary = run.summary
+    found: list[str] = []
     if run.exact:
         return found
     value, counts = summary.estimate.value, summary.counts
@@ -63,7 +64,7 @@ def is_reliable(run: Run) -> bool:
 
 def _notes(run: Run) -> list[str]:
     notes, estimate = faults(run), run.summary.estimate
-    tol = run.options.tolerance(estimate.value)
+    tol = run.target_error
     if not notes and run.options.N is None and estimate.stderr > tol:
         notes.append(
             f"Sampling stopped at its cap ({MAX_SAMPLES} samples or the work budget) after "

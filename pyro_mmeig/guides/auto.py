@@ -18,7 +18,7 @@ from pyro_mmeig.posterior.importance import from_mixture
 
 # Draws that test the Laplace mixture, and the effective share below which it fails.
 _TEST_DRAWS = 1024
-_POOR_SHARE = 0.02
+_POOR_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class AutoMultimodalLaplace:
             assert data.modes is not None
             mixture = data.modes.mixture
             test = from_mixture(data.conditional, mixture, _TEST_DRAWS, None, 0.0)
-            mixtures = Gaussians.marginal(mixture, data.conditional, latents)
+            mixtures = Gaussians.marginal(mixture, data.conditional, latents, tails=False)
             posterior = data.describe()
         dtype = torch.float64 if torch.float64 in dtypes else dtypes[0]
         self._state = _Fitted(posterior, mixtures, dtype)

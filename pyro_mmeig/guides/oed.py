@@ -14,17 +14,19 @@ from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.roles import as_names
 from pyro_mmeig.model.sandbox import resolve_seed, sandbox
 from pyro_mmeig.model.sites import Model
-from pyro_mmeig.posterior.importance import refit
+from pyro_mmeig.posterior.importance import from_mixture, refit
 from pyro_mmeig.posterior.modes import Search
 from pyro_mmeig.posterior.ridges import follow_ridges
 
-# No bounds check this fit, so it searches thoroughly and is refitted to the posterior's moments.
-_SEARCH = Search(first=24, most=648, screen=True)
+# No bounds check this fit, so the search is thorough.
+_SEARCH = Search(first=64, most=576, lonely=0.01)
 _RIDGE_PIECES = 32
-_REFIT_DRAWS = 512
+_TEST_DRAWS, _REFIT_DRAWS = 128, 1536
 _REFIT_ROUNDS = 2
+# A refit adds noise, so a Laplace mixture with this share of effective draws is left as it is.
+_GOOD_SHARE = 0.95
 # Outcomes fitted at once.
-_CHUNK = 512
+_CHUNK = 256
 
 Guide = Callable[[dict[str, Tensor], Tensor, Sequence[str], Sequence[str]], dict[str, Tensor]]
 
@@ -58,9 +60,15 @@ def _fit(experiment: Experiment, outcomes: dict[str, Tensor]) -> list[Gaussians]
     fitted = []
     for owners in torch.arange(posteriors.size, device=posteriors.device).split(_CHUNK):
         some = posteriors.subset(owners)
-        mixture = follow_ridges(some, _SEARCH(some), _RIDGE_PIECES).heavy_tailed()
-        mixture = refit(some, mixture, _REFIT_DRAWS * max(some.dim // 4, 1), _REFIT_ROUNDS)
-        fitted.append(Gaussians.marginal(mixture, some, roles.targets))
+        mixture = follow_ridges(some, _SEARCH(some), _RIDGE_PIECES)
+        test = from_mixture(some, mixture, _TEST_DRAWS, None, 0.0)
+        poor = (test.effective_size < _GOOD_SHARE * _TEST_DRAWS).nonzero()[:, 0]
+        if len(poor):
+            start = mixture.subset(poor).heavy_tailed()
+            better = refit(some.subset(poor), start, _REFIT_DRAWS, _REFIT_ROUNDS)
+            mixture.loc[poor], mixture.factor[poor] = better.loc, better.factor
+            mixture.log_weight[poor] = better.log_weight
+        fitted.append(Gaussians.marginal(mixture, some, roles.targets, tails=True))
     return fitted
 
 

@@ -27,8 +27,7 @@ from pyro_mmeig.model.conditional import Conditional
 from pyro_mmeig.model.sites import Message, Survey, limits_of, support_of
 from pyro_mmeig.posterior.mixture import Mixture, pick
 
-# Each component is followed by wider copies of itself, as (scale, weight), and the prior's bulk
-# is added too. The tails keep importance weights bounded and cost about 0.02 nats.
+# Wider copies of each component, as (scale, weight), and one component over the prior's bulk.
 _TAILS = ((1.0, 0.978), (2.0, 0.015), (6.0, 0.004))
 _PRIOR_SCALE, _PRIOR_WEIGHT = 2.0, 0.003
 # Elements of the per-row covariance factors that are gathered at once.
@@ -63,9 +62,12 @@ class Gaussians:
 
     @classmethod
     def marginal(
-        cls, mixture: Mixture, posterior: Conditional, names: Collection[str]
+        cls, mixture: Mixture, posterior: Conditional, names: Collection[str], tails: bool
     ) -> "Gaussians":
-        """The marginal over `names` of a mixture in the posterior's coordinates, with tails."""
+        """The marginal over `names` of a mixture in the posterior's coordinates.
+
+        `tails` keep importance weights bounded, for about 0.02 nats. They would ruin an ELBO.
+        """
         layout: dict[str, slice] = {}
         kept: list[int] = []
         for name, span in posterior.layout.items():
@@ -77,17 +79,15 @@ class Gaussians:
         # QR factors the covariance without squaring its condition number.
         upper = torch.linalg.qr(spread, mode="r").R
         root = upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
-        broad = _PRIOR_SCALE * identity[kept][:, kept].expand(len(root), 1, -1, -1)
-        loc = mixture.loc[..., kept]
-        weights = [mixture.log_weight + math.log(weight) for _, weight in _TAILS]
-        weights.append(torch.full_like(mixture.log_weight[:, :1], math.log(_PRIOR_WEIGHT)))
+        loc, log_weight = mixture.loc[..., kept], mixture.log_weight
+        if tails:
+            broad = _PRIOR_SCALE * identity[kept][:, kept].expand(len(root), 1, -1, -1)
+            root = torch.cat([factor * root for factor, _ in _TAILS] + [broad], 1)
+            loc = torch.cat([loc] * len(_TAILS) + [0 * loc[:, :1]], 1)
+            last = torch.full_like(log_weight[:, :1], math.log(_PRIOR_WEIGHT))
+            log_weight = torch.cat([log_weight + math.log(w) for _, w in _TAILS] + [last], 1)
         scale, centre = posterior.scale[kept], posterior.centre[kept]
-        return cls(
-            centre + scale * torch.cat([loc] * len(_TAILS) + [0 * loc[:, :1]], 1),
-            scale[:, None] * torch.cat([factor * root for factor, _ in _TAILS] + [broad], 1),
-            torch.cat(weights, 1),
-            layout,
-        )
+        return cls(centre + scale * loc, scale[:, None] * root, log_weight, layout)
 
 
 class _NextSite(dist.TorchDistribution):

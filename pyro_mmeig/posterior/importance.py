@@ -61,10 +61,16 @@ class Weighted:
         return (weights * excess).where(weights > 0, 0.0).sum(1)
 
     def resample(self, own: Tensor, count: int) -> Tensor:
-        """Posterior draws [posteriors, count, dim], chosen among these and the exact one."""
+        """Posterior draws [posteriors, count, dim], for a gradient in the design.
+
+        The outcome moves with the exact draw, so that one would bias a gradient towards zero. It
+        is used only where it outweighs all the others, which have then missed the posterior.
+        """
         size, drawn = self.log_weights.shape
         steps = torch.arange(count, device=own.device) + torch.rand(size, 1, device=own.device)
-        index = pick(self._with_own(), steps / count)[..., None]
+        weights = self._with_own()
+        weights[self.own_weight < self.log_weights.logsumexp(1), -1] = -math.inf
+        index = pick(weights, steps / count)[..., None]
         chosen = self.points.expand(size, -1, -1).take_along_dim(index.clamp(max=drawn - 1), 1)
         return chosen.where(index < drawn, own[:, None])
 

@@ -48,6 +48,10 @@ class Mixture:
         """Student-t components. Fixed degrees of freedom would waste draws in high dimension."""
         return replace(self, dof=3.0 + self.loc.shape[-1] / 2)
 
+    def subset(self, rows: Tensor) -> "Mixture":
+        """Some of the mixtures."""
+        return Mixture(self.loc[rows], self.factor[rows], self.log_weight[rows], self.dof)
+
     def heaviest(self) -> "Mixture":
         """The first component alone."""
         weight = torch.zeros_like(self.log_weight[:, :1])

@@ -128,7 +128,8 @@ def _merge(ends: Ends) -> Ends:
     )
     points = ends.points.mT.contiguous()
     metric = ends.precision + MIN_PRECISION * torch.eye(dim, device=points.device)
-    leaders, hits, alive = [], [], []
+    leaders: list[Tensor] = []
+    hits, alive = [], []
     height, leader = waiting.max(1)
     while not leaders or height.max() > -math.inf:
         offsets = points - ends.points[everyone, leader, :, None]
