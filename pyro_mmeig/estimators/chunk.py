@@ -16,7 +16,7 @@ from pyro_mmeig.model.handlers import SCORE, VIOLATIONS, Values
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sandbox import derive_seed, sandbox
 from pyro_mmeig.posterior.density import Tally, log_densities
-from pyro_mmeig.posterior.uniforms import REPLICATES, sobol
+from pyro_mmeig.posterior.uniforms import REPLICATES, side_stream, sobol
 
 # Posterior draws for each outer sample in a design gradient.
 _GRADIENT_DRAWS = 16
@@ -111,7 +111,8 @@ class Chunk:
         controls, tables, stats, draws = [experiment.controls(uniforms[kept])], [], [], []
         for term, stages, truth in zip(experiment.terms, self.plan, truths):
             truth = truth.subset(kept)
-            evidence, table = run_stages(stages, term.conditional.given(values, tally), truth)
+            with side_stream():
+                evidence, table = run_stages(stages, term.conditional.given(values, tally), truth)
             gain += term.sign * evidence.value
             controls += [] if evidence.control is None else [evidence.control[:, None]]
             tables.append(table)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.estimators.evidence import Evidence, Truth
-from pyro_mmeig.posterior.density import Posteriors, log_densities, standard_normal
+from pyro_mmeig.posterior.density import Posteriors, standard_normal
 from pyro_mmeig.posterior.mixture import Mixture
 from pyro_mmeig.posterior.modes import Modes, Search
 from pyro_mmeig.posterior.newton import Status, maximise
@@ -24,10 +24,27 @@ _TANGENT_WIDTH = 1.4
 _BATCH_ELEMENTS = 2**20
 
 
-def divergence(mixture: Mixture, log_prior: Tensor) -> Tensor:
-    """The paper's multimodal Laplace formula, given the log prior at the modes."""
+def _mean_log_prior(posteriors: Posteriors, mixture: Mixture) -> Tensor:
+    """The mean log prior [posteriors, modes] under each component, to second order.
+
+    The paper takes the value at the mode. The curvature makes linear Gaussian models exact.
+    """
+    owners, index = (mixture.log_weight > -math.inf).nonzero().T
+    loc, identity = mixture.loc[owners, index], torch.eye(posteriors.dim, device=owners.device)
+    centre = posteriors.log_density(loc, owners)[0]
+    axes = torch.linalg.solve_triangular(mixture.factor[owners, index], identity, upper=False)
+    mean = centre.clone()
+    for axis in axes.unbind(1):
+        sides = posteriors.log_density(torch.cat([loc + axis, loc - axis]), owners.repeat(2))[0]
+        # Beside the edge of the prior's support, the value at the mode has to do.
+        mean += (sides.view(2, -1).mean(0) - centre).nan_to_num(math.nan, neginf=0.0)
+    return torch.zeros_like(mixture.log_weight).index_put_((owners, index), mean)
+
+
+def _divergence(posteriors: Posteriors, mixture: Mixture) -> Tensor:
+    """The multimodal Laplace formula."""
     weights = mixture.log_weight.exp()
-    terms = mixture.log_weight + mixture.log_root_precision - log_prior
+    terms = mixture.log_weight + mixture.log_root_precision - _mean_log_prior(posteriors, mixture)
     entropy = mixture.loc.shape[-1] / 2 * math.log(2 * math.pi * math.e)
     return (weights * terms).where(weights > 0, 0.0).sum(1) - entropy
 
@@ -56,9 +73,7 @@ class Laplace:
     def __call__(self, posteriors: Posteriors, truth: Truth) -> Evidence:
         modes = self.search(posteriors, truth.points)
         mixture = modes.mixture.heaviest() if self.one_mode else modes.mixture
-        return _evidence(
-            divergence(mixture, log_densities(posteriors, mixture.loc)[0]), modes, truth
-        )
+        return _evidence(_divergence(posteriors, mixture), modes, truth)
 
 
 @dataclass(frozen=True)

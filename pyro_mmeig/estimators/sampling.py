@@ -11,6 +11,7 @@ from pyro_mmeig.posterior.importance import DEFENSIVE, from_mixture, from_prior,
 from pyro_mmeig.posterior.mixture import Mixture
 from pyro_mmeig.posterior.modes import Modes, Search
 from pyro_mmeig.posterior.ridges import follow_ridges
+from pyro_mmeig.posterior.uniforms import side_stream
 
 # A sample whose bounds are this many nats apart was not covered by its proposal.
 UNCOVERED = 3.0
@@ -55,9 +56,10 @@ class Importance:
         return "lais" if self.one_mode else "mnis"
 
     def __call__(self, posteriors: Posteriors, truth: Truth) -> Evidence:
-        modes = self.search(posteriors)
+        with side_stream():
+            modes = self.search(posteriors)
+            proposal = self._proposal(posteriors, modes)
         defensive = 0.0 if self.gaussian else DEFENSIVE
-        proposal = self._proposal(posteriors, modes)
         weighted = from_mixture(posteriors, proposal, self.draws, truth.points, defensive)
         evidence = bracket(weighted, truth)
         evidence.stats["modes"], evidence.counts = modes.mixture.sizes.double(), modes.counts

@@ -75,10 +75,12 @@ class AutoMultimodalLaplace:
             posterior = data.describe()
         dtype = torch.float64 if torch.float64 in dtypes else dtypes[0]
         self._state = _Fitted(posterior, mixtures, dtype)
-        if test.effective_size < _POOR_SHARE * _TEST_DRAWS or test.under < data.log_evidence - 1:
+        stalled = mixture.log_weight[~data.modes.converged].exp().sum() > 0.5
+        wasteful = test.effective_size < _POOR_SHARE * _TEST_DRAWS
+        if stalled or wasteful or test.under < data.log_evidence - 1:
             warn(
-                "The Laplace mixture fits this posterior poorly; it may be a curved ridge. "
-                "sample() and log_evidence correct for that, but the modes and the guide do not."
+                "The Laplace mixture fits this posterior poorly; it may be a curved ridge or have "
+                "a kink. sample() and log_evidence correct for that; modes and the guide do not."
             )
         return self
 

@@ -22,7 +22,6 @@ from pyro_mmeig.posterior.ridges import follow_ridges
 _SEARCH = Search(first=64, most=576, lonely=0.01)
 _RIDGE_PIECES = 32
 _TEST_DRAWS, _REFIT_DRAWS = 128, 1536
-_REFIT_ROUNDS = 2
 # A refit adds noise, so a Laplace mixture with this share of effective draws is left as it is.
 _GOOD_SHARE = 0.95
 # Outcomes fitted at once.
@@ -65,7 +64,7 @@ def _fit(experiment: Experiment, outcomes: dict[str, Tensor]) -> list[Gaussians]
         poor = (test.effective_size < _GOOD_SHARE * _TEST_DRAWS).nonzero()[:, 0]
         if len(poor):
             start = mixture.subset(poor).heavy_tailed()
-            better = refit(some.subset(poor), start, _REFIT_DRAWS, _REFIT_ROUNDS)
+            better = refit(some.subset(poor), start, _REFIT_DRAWS, rounds=1)
             mixture.loc[poor], mixture.factor[poor] = better.loc, better.factor
             mixture.log_weight[poor] = better.log_weight
         fitted.append(Gaussians.marginal(mixture, some, roles.targets, tails=True))

@@ -86,6 +86,7 @@ class Modes:
     mixture: Mixture
     log_evidence: Tensor  # [posteriors]
     hits: Tensor  # [posteriors, modes]
+    converged: Tensor  # [posteriors, modes]; the others stalled on a ridge or at a kink.
     counts: Counter[str]  # Starts by status, and Hessians that needed the floor.
 
 
@@ -173,17 +174,21 @@ def _modes(ends: Ends, counts: Counter[str]) -> Modes:
     # Where every search failed, the one component stands for the prior.
     weights[~kept[:, 0]] = torch.where(torch.arange(width, device=mass.device) == 0, 0, -math.inf)
     mixture = Mixture(ends.points[index] * kept[..., None], factor[index], weights)
-    return Modes(mixture, evidence, ends.hits[index] * kept, counts)
+    return Modes(mixture, evidence, ends.hits[index] * kept, ends.converged[index], counts)
 
 
-def _starts(posteriors: Posteriors, count: int, screen: bool) -> Tensor:
+def _starts(posteriors: Posteriors, owners: Tensor, count: int, screen: bool) -> Tensor:
     """Latin hypercube starts. Screening picks half of them as the best of a larger sample."""
-    chosen = count // 2 if screen else 0
-    starts = draw_each(posteriors, count - chosen, count - chosen)
+    chosen, some = count // 2 if screen else 0, posteriors.subset(owners)
+    # Where it costs nothing, a posterior's starts do not depend on which others need any.
+    if posteriors.shared_prior:
+        starts = draw_each(posteriors, count - chosen, count - chosen)[owners]
+    else:
+        starts = draw_each(some, count - chosen, count - chosen)
     if not chosen:
         return starts
-    pool = draw_each(posteriors, _SCREENED * chosen, _SCREENED * chosen)
-    best = log_densities(posteriors, pool)[1].topk(chosen).indices
+    pool = draw_each(some, _SCREENED * chosen, _SCREENED * chosen)
+    best = log_densities(some, pool)[1].topk(chosen).indices
     return torch.cat([starts, pool.take_along_dim(best[..., None], 1)], 1)
 
 
@@ -212,7 +217,8 @@ class Search:
         owners, used = everyone, 0
         while True:
             count = min(2 * used, self.most - used) if used else self.first
-            ends = self._round(posteriors.subset(owners), count, ends, counts)
+            starts = _starts(posteriors, owners, count, self.screen)
+            ends = self._round(posteriors.subset(owners), starts, ends, counts)
             used += count
             mass = _laplace(ends)[1]
             lonely = mass.where(ends.hits <= 1, -math.inf).logsumexp(1) - mass.logsumexp(1)
@@ -225,10 +231,9 @@ class Search:
         return _modes(Ends.stacked([part for _, part in settled]).rows(order), counts)
 
     def _round(
-        self, posteriors: Posteriors, count: int, known: Ends | None, counts: Counter[str]
+        self, posteriors: Posteriors, starts: Tensor, known: Ends | None, counts: Counter[str]
     ) -> Ends:
-        starts = _starts(posteriors, count, self.screen)
-        step = max(_BATCH_ELEMENTS // (count * (posteriors.dim + 1) ** 2), 1)
+        step = max(_BATCH_ELEMENTS // (starts.shape[1] * (posteriors.dim + 1) ** 2), 1)
         parts = []
         for owners in torch.arange(posteriors.size, device=posteriors.device).split(step):
             ends = _climb(posteriors.subset(owners), starts[owners], self.tolerance, counts)

@@ -1,4 +1,7 @@
-"""Evenly spread points in the unit cube."""
+"""Evenly spread points in the unit cube, and random streams that stay in step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -9,6 +12,14 @@ REPLICATES = 16
 _MARGIN = 2.0**-40
 # Later Sobol coordinates cost time to scramble and are no better than independent draws.
 _SOBOL_DIMS = 128
+
+
+@contextmanager
+def side_stream() -> Iterator[None]:
+    """Make later draws independent of how many are used here, so that designs can share them."""
+    seed = int(torch.randint(2**62, (), device="cpu"))
+    yield
+    torch.default_generator.manual_seed(seed)
 
 
 def latin_hypercubes(count: int, stratum: int, dim: int, device: torch.device) -> Tensor:

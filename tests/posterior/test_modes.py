@@ -32,10 +32,11 @@ def eight_modes(design):
 def test_found_share_of_modes_follows_the_bound(starts):
     with pytest.warns(EIGWarning):
         result = estimate(eight_modes, 1e-4, num_starts=starts, M=16, N=2048, tol=1e-4, seed=0)
-    missed = 1 - result.diagnostics.num_modes / 8
+    missed = 1 - float(result.diagnostics.num_modes) / 8
     bound = (7 / 8) ** starts
-    # A Latin hypercube does somewhat better than independent starts.
-    assert 0.4 * bound < missed < bound + 0.01
+    # The bound is exact for independent starts. A Latin hypercube can only do better, though
+    # never better than one mode a start.
+    assert 1 - starts / 8 <= missed < bound + 0.01
     assert result.diagnostics.missed_mass == pytest.approx(missed, abs=0.04)
 
 
