@@ -1,10 +1,10 @@
 """Choose an estimator for one evidence term, and a stronger one when its bounds are too wide."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 from pyro_mmeig.estimators.evidence import Estimator
 from pyro_mmeig.estimators.laplace import Laplace, Manifold
-from pyro_mmeig.estimators.options import Options
+from pyro_mmeig.estimators.options import CLOSED_FORM, Options
 from pyro_mmeig.estimators.sampling import Annealed, Importance, Nested, Summed
 from pyro_mmeig.estimators.summary import Quality
 from pyro_mmeig.model.conditional import Conditional
@@ -14,20 +14,25 @@ from pyro_mmeig.posterior.modes import Search
 
 # Inner draws, by level of effort.
 _PRIOR_DRAWS = (512, 4096, 32768)
-_MIXTURE_DRAWS = (64, 256, 1024)
-_RIDGE_PIECES = (32, 96, 256)
 _TANGENT_DRAWS = 32
+# Inner draws, ridge pieces and refits of the mixture, by level of effort.
+_MIXTURES = ((64, 32, 0), (96, 128, 0), (256, 128, 1), (1024, 256, 2))
 # Temperatures and chains, by level of effort.
 _ANNEALING = ((100, 8), (300, 8), (600, 16), (1200, 24), (2400, 32))
 # Starts in the first round. A round costs little more with 24 than with 8 if the model is cheap.
 _FEW_STARTS, _MANY_STARTS = 6, 24
 _CHEAP_HESSIAN = 2e-5
-# The first search accepts more signs of missed modes, because the bounds will check it.
-_QUICK_LONELY = 0.25
+# By reach, the share of mass in modes found once at which a search goes on. The first searches
+# accept more of it, because the bounds will check them.
+_LONELY = (0.25, 0.12, 0.05, 0.05)
 # Newton iterations in a typical search, for budgeting.
 _ITERATIONS = 15
 # Below this share of effective draws, more of the same mixture will not help.
 _HOPELESS_SHARE = 0.15
+# Above this share, the mixture's components are the right shape.
+_GOOD_SHARE = 0.35
+# Starts triple with each step of reach.
+_MAX_REACH = 2
 # Nominal seconds for one outer sample beyond which an estimator is not started unasked.
 _MAX_SECONDS = 0.5
 # A table of likelihoods over more outcomes than this costs more than a search.
@@ -36,10 +41,11 @@ _MAX_TABLE_OUTCOMES = 500
 
 @dataclass(frozen=True)
 class Rung:
-    """A family of estimators and a level of effort within it."""
+    """A family of estimators and the effort within it: `reach` for searches, `level` otherwise."""
 
     family: str
     level: int = 0
+    reach: int = 0
 
 
 class Ladder:
@@ -63,14 +69,16 @@ class Ladder:
         cheap = term.seconds(1024, 2) / 1024 < _CHEAP_HESSIAN
         self._starts = _MANY_STARTS if cheap else _FEW_STARTS
 
-    def _search(self, level: int) -> Search:
+    def _search(self, reach: int) -> Search:
+        patient = self.options.method in CLOSED_FORM
         if self.options.num_starts is not None:
-            return Search(self.options.num_starts, self.options.num_starts)
-        first = self._starts * 3**level
-        # Without bounds, nothing would reveal that a quick search had missed modes.
-        if level == 0 and self.options.method in ("auto", "mnis"):
-            return Search(first, 3 * _MANY_STARTS, _QUICK_LONELY)
-        return Search(first, 3 * _MANY_STARTS * 3 ** max(level, 1), screen=level > 0)
+            return Search(self.options.num_starts, self.options.num_starts, patient=patient)
+        first = self._starts * 3**reach
+        most = 3 * _MANY_STARTS * 3**reach
+        if reach or self.options.method in ("auto", "mnis"):
+            return Search(first, most, _LONELY[reach], screen=reach > 0)
+        # With no retries to follow, nothing would mend a quick search that had missed modes.
+        return Search(first, 3 * most, patient=patient)
 
     def _estimator(self, rung: Rung) -> Estimator:
         family, level, inner = rung.family, rung.level, self.options.M
@@ -85,11 +93,12 @@ class Ladder:
             return Manifold(self._search(0), inner or _TANGENT_DRAWS)
         if family in ("mla", "laplace"):
             return Laplace(self._search(0), one_mode=family == "laplace")
+        draws, pieces, refits = _MIXTURES[level]
         return Importance(
-            self._search(level),
-            inner or _MIXTURE_DRAWS[level],
-            _RIDGE_PIECES[level],
-            refits=level,
+            self._search(rung.reach),
+            inner or draws,
+            pieces,
+            refits,
             gaussian=self.options.proposal == "gaussian",
             one_mode=family == "lais",
         )
@@ -100,12 +109,12 @@ class Ladder:
         retries: list[Rung] = []
         if rung.family == "mnis" and self.options.M is None and self.options.num_starts is None:
             retries = [
-                Rung("mnis", min(rung.level + 1, 2)),
+                Rung("mnis", min(rung.level + 2, 3), rung.reach + 1),
                 *([Rung("annealed", 2)] if self.roams else []),
             ]
         elif rung.family == "annealed" and self.options.M is None:
             retries = [Rung("annealed", min(rung.level + 2, len(_ANNEALING) - 1))]
-            retries += [Rung("mnis", 2)] if self.roams else []
+            retries += [Rung("mnis", 3, 2)] if self.roams else []
         stages = [
             first,
             *(self._estimator(r) for r in retries if self.seconds(r) < 4 * _MAX_SECONDS),
@@ -130,36 +139,44 @@ class Ladder:
 
     def excess(self, quality: Quality, tol: float, max_gap: float) -> float:
         """How many times wider than wanted the current rung's bounds are."""
-        # Cheap estimators must hold the bias under tol by the bounds alone. Annealing relies on
-        # the midpoint, because halving its gap doubles the time of the whole estimate.
-        allowed = {"nmc": 2, "mnis": 3}.get(self.rung.family, 5) * tol
-        return max(quality.covered_gap / allowed, quality.gap / (0.8 * max_gap))
+        return max(quality.covered_gap / self._allowed(tol), quality.gap / (0.8 * max_gap))
 
-    def climb(self, quality: Quality, excess: float) -> bool:
+    def _allowed(self, tol: float) -> float:
+        # Nested Monte Carlo must hold the bias under tol by its bounds alone. The others rely on
+        # the midpoint, because halving their gap can double the time of the whole estimate.
+        return {"nmc": 2, "mnis": 4}.get(self.rung.family, 5) * tol
+
+    def climb(self, quality: Quality, excess: float, tol: float) -> bool:
         """Move to a more promising rung, or else to the best one tried. Say if it changed."""
         current = self.rung
         if current in self.tried:
             return False
         self.tried[current] = quality
-        for rung in self._candidates(quality, excess):
+        for rung in self._candidates(quality, excess, tol):
             if rung not in self.tried and self.seconds(rung) < _MAX_SECONDS:
                 self.rung = rung
                 return True
         self.rung = min(self.tried, key=lambda rung: self.tried[rung].gap)
         return self.rung != current
 
-    def _candidates(self, quality: Quality, excess: float) -> list[Rung]:
-        family, level, options = self.rung.family, self.rung.level, self.options
+    def _candidates(self, quality: Quality, excess: float, tol: float) -> list[Rung]:
+        family, level, reach, options = *astuple(self.rung), self.options
         rungs = []
         if family == "nmc" and options.M is None and level + 1 < len(_PRIOR_DRAWS):
             slow = self.term.runner.route("density") is Route.LOOP
             if not self.roams or (level == 0 and excess < 7) or (slow and quality.gap < 2):
                 rungs.append(Rung(family, level + 1))
-        elif family == "mnis" and level + 1 < len(_MIXTURE_DRAWS):
-            share = quality.stats["effective_size"] / _MIXTURE_DRAWS[level]
-            close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / (level + 1)
-            if (options.M is None or options.num_starts is None) and (close or not self.roams):
-                rungs.append(Rung(family, level + 1))
+        elif family == "mnis":
+            share = quality.stats["effective_size"] / (options.M or _MIXTURES[level][0])
+            # If the mixture fits wherever it reaches, what is missing is modes or ridges.
+            fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
+            missing = quality.gap > 2 * quality.covered_gap
+            if fits and missing and options.num_starts is None and reach < _MAX_REACH:
+                rungs.append(Rung(family, max(level, 1), reach + 1))
+            close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
+            free = options.M is None or options.num_starts is None
+            if free and level + 1 < len(_MIXTURES) and (close or not self.roams):
+                rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
         elif family == "annealed":
             top = len(_ANNEALING) - 1
             rungs += [Rung(family, min(level + leap, top)) for leap in (2, 1)[excess < 5 :]]
@@ -168,5 +185,5 @@ class Ladder:
             # Few informative outcomes: brute force works whatever the posterior's shape.
             if any(rung.family == "nmc" and seen.gap < 1.5 for rung, seen in self.tried.items()):
                 rungs.append(Rung("nmc", 2))
-            rungs += [Rung("annealed"), Rung("mnis", 1)]
+            rungs += [Rung("annealed"), Rung("mnis", 2, 1)]
         return rungs

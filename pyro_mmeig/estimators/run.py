@@ -18,6 +18,7 @@ MAX_SECONDS = 20.0
 # The first round tests an estimator. It is small if that is expensive.
 _FIRST_ROUND = (64, 256)
 _FIRST_ROUND_SECONDS = 0.15
+_LEEWAY = 1.4
 # Bounds on a chunk: samples, tensor elements held at once, and nominal time.
 _CHUNK_SAMPLES = 2048
 _CHUNK_ELEMENTS = 2**23
@@ -167,12 +168,14 @@ class Run:
         value = summary.estimate.value
         inexact = [(lad, q) for lad, q in zip(self.ladders, summary.terms) if lad.term.dim]
         tol, max_gap = self.options.tolerance(value), self.options.max_gap(value)
+        # A few samples measure the gap roughly. If more are to come, they can settle a close call.
+        leeway = _LEEWAY if self.count <= _FIRST_ROUND[0] < self.wanted() else 1
         changed = False
         for ladder, quality in inexact:
             others = sum(q.gap for _, q in inexact if q is not quality and q.gap < max_gap)
             room = max(max_gap - others, max_gap / len(inexact))
             excess = ladder.excess(quality, tol, room)
-            if not excess <= 1:
-                changed |= ladder.climb(quality, excess)
+            if not excess <= leeway:
+                changed |= ladder.climb(quality, excess, tol)
         if changed:
             self._parts, self.count = [], 0

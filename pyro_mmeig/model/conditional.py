@@ -24,7 +24,7 @@ from pyro_mmeig.model.sites import Site
 from pyro_mmeig.posterior import derivatives
 from pyro_mmeig.posterior.density import Tally
 from pyro_mmeig.posterior.uniforms import latin_hypercubes
-from pyro_mmeig.tape.density import DensityTape
+from pyro_mmeig.tape.density import GAUSS_NEWTON, DensityTape
 
 # Each Hessian holds the square of this many numbers, and takes as many backward passes.
 MAX_DIMENSION = 1000
@@ -196,11 +196,11 @@ class Conditional:
         free = simulate(self.runner, (), blank, known, tuple(self.layout))[FREE]
         return (free - self.centre) / self.scale
 
-    def draw_prior(self, count: int, stratum: int = 1) -> Tensor:
+    def draw_prior(self, count: int, stratum: int = 1, even: bool = False) -> Tensor:
         """Prior draws [size or 1, count, dim]; each run of `stratum` is a Latin hypercube."""
         size = 1 if self.shared_prior else self.size
         uniforms = latin_hypercubes(
-            size * count, stratum, num_uniforms(self.runner, self.free), self.device
+            size * count, stratum, num_uniforms(self.runner, self.free), self.device, even
         )
         given = {} if self._population is None else self._population(uniforms[:, -1])
         if not self.shared_prior:
@@ -278,13 +278,21 @@ class Conditional:
         """The log joint [rows], its gradient [dim, rows] and its Hessian [dim, dim, rows]."""
         output = self._replay(2, points, owners)
         if output is not None:
-            hessian = output[2 + self.dim :].unflatten(0, (self.dim, self.dim))
-            return output[0] + output[1], output[2 : 2 + self.dim], hessian
+            return self._unpack(output)
         if self.differentiable:
             self.tally.work += (
                 2 * self.dim * self.runner.seconds(len(points) * self.num_combinations)
             )
         return self._differentiate(derivatives.curvature, points, owners)
+
+    def gauss_newton(self, points: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """As `curvature`, with the Hessian that zero residuals would give; None if unavailable."""
+        output = self._replay(GAUSS_NEWTON, points, owners)
+        return None if output is None else self._unpack(output)
+
+    def _unpack(self, output: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        hessian = output[2 + self.dim :].unflatten(0, (self.dim, self.dim))
+        return output[0] + output[1], output[2 : 2 + self.dim], hessian
 
     def _differentiate(self, method: Callable[..., Any], points: Tensor, owners: Tensor) -> Any:
         step = self.rows_per_call
@@ -309,7 +317,7 @@ class Conditional:
             self._flat = torch.cat([torch.zeros(self.size, 0), *flat], 1).T.contiguous()
         output = self._tapes[0].run(order, points.T, self._flat, owners)
         if output is not None:
-            self.tally.work += self.seconds(len(points), order)
+            self.tally.work += self.seconds(len(points), min(order, 2))
             shape = (len(points),)
             prior, likelihood = self._by_combination(
                 {PRIOR: output[0], LIKELIHOOD: output[1]}, shape

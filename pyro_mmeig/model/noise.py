@@ -102,6 +102,9 @@ class _FromUniforms(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         recipe = _inverse_cdf(func, args, kwargs)
+        if recipe is None and func is torch.binomial:
+            # Its batching rule needs the count to vary over the rows as the probability does.
+            args = args[0] + torch.zeros_like(args[1]), *args[1:]
         uniforms = None if recipe is None else self.source(recipe[0])
         if recipe is None or uniforms is None:
             return func(*args, **kwargs)

@@ -41,10 +41,13 @@ class Posteriors(Protocol):
     def curvature(self, points: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log joint [rows], its gradient [dim, rows] and its Hessian [dim, dim, rows]."""
 
+    def gauss_newton(self, points: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """As `curvature`, with the Hessian that zero residuals would give; None if unavailable."""
+
     def seconds(self, rows: int, order: int) -> float:
         """The nominal time for the density and its derivatives up to `order`."""
 
-    def draw_prior(self, count: int, stratum: int = 1) -> Tensor:
+    def draw_prior(self, count: int, stratum: int = 1, even: bool = False) -> Tensor:
         """Prior draws [size or 1, count, dim]; each run of `stratum` is a Latin hypercube."""
 
     def log_likelihood_table(self, points: Tensor) -> Tensor:
@@ -62,16 +65,16 @@ def log_densities(posteriors: Posteriors, points: Tensor) -> tuple[Tensor, Tenso
     return prior.reshape(size, count), likelihood.reshape(size, count)
 
 
-def draw_each(posteriors: Posteriors, count: int, stratum: int = 1) -> Tensor:
+def draw_each(posteriors: Posteriors, count: int, stratum: int = 1, even: bool = False) -> Tensor:
     """Prior draws [size, count, dim], different for each posterior.
 
     A prior that all share is drawn once, as a pool from which each takes whole strata.
     """
     size, strata = posteriors.size, -(-count // stratum)
     if not posteriors.shared_prior:
-        return posteriors.draw_prior(strata * stratum, stratum)[:, :count]
+        return posteriors.draw_prior(strata * stratum, stratum, even)[:, :count]
     pooled = min(size * strata, max(_POOL // stratum, 4 * strata))
-    pool = posteriors.draw_prior(pooled * stratum, stratum).reshape(pooled, stratum, -1)
+    pool = posteriors.draw_prior(pooled * stratum, stratum, even).reshape(pooled, stratum, -1)
     first = torch.arange(size, device=pool.device)[:, None] * strata
     picks = (first + torch.arange(strata, device=pool.device)) % pooled
     return pool[picks].flatten(1, 2)[:, :count]

@@ -70,8 +70,10 @@ class Mixture:
 
     def _distances(self, points: Tensor) -> Tensor:
         """Squared Mahalanobis distances [mixtures, components, points]."""
-        whitened = self.factor.mT @ (points.mT[:, None] - self.loc[..., None])
-        return whitened.square_().sum(2)
+        whiten = self.factor.mT
+        centres = (whiten * self.loc[:, :, None]).sum(-1).flatten(1)[..., None]
+        whitened = torch.baddbmm(centres, whiten.flatten(1, 2), points.mT, beta=-1)
+        return whitened.square_().unflatten(1, self.loc.shape[1:]).sum(2)
 
     def _log_terms(self, distances: Tensor) -> Tensor:
         dim, dof = self.loc.shape[-1], self.dof

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from pyro_mmeig.errors import EIGError, check_count, check_positive
 from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities
 from pyro_mmeig.posterior.mixture import MIN_PRECISION, Mixture, floored_factor
-from pyro_mmeig.posterior.newton import TOLERANCE, Status, maximise
+from pyro_mmeig.posterior.newton import TOLERANCE, Status, approach, maximise
 
 # Ends within this squared Mahalanobis distance of a mode are that mode.
 _SAME_MODE = 0.5
@@ -21,6 +21,8 @@ _NEGLIGIBLE = 12.0
 _SCREENED = 8
 # Hessian entries in one batch of searches.
 _BATCH_ELEMENTS = 2**20
+# With fewer Hessian entries, the overhead of a Gauss-Newton phase outweighs what it saves.
+_WORTH_APPROACHING = 2**14
 
 
 def required_starts(num_modes: int, miss_probability: float, min_basin: float | None = None) -> int:
@@ -91,11 +93,16 @@ class Modes:
 
 
 def _climb(
-    posteriors: Posteriors, starts: Tensor, tolerance: float, counts: Counter[str], hit: int = 1
+    posteriors: Posteriors, starts: Tensor, search: "Search", counts: Counter[str], hit: int = 1
 ) -> Ends:
     size, count, dim = starts.shape
     owners = torch.arange(size, device=starts.device).repeat_interleave(count)
-    optima = maximise(posteriors.curvature, starts.flatten(0, 1), owners, tolerance)
+    starts = starts.flatten(0, 1)
+    if hit and starts.numel() * dim >= _WORTH_APPROACHING:
+        starts = approach(posteriors.gauss_newton, starts, owners)
+    optima = maximise(
+        posteriors.curvature, starts, owners, search.tolerance, patient=search.patient
+    )
     tallied = torch.bincount(optima.status, minlength=len(Status)).tolist()
     counts.update({status.name.lower(): tallied[status] for status in Status})
     status, values = optima.status.view(size, count), optima.values.view(size, count)
@@ -177,14 +184,16 @@ def _modes(ends: Ends, counts: Counter[str]) -> Modes:
     return Modes(mixture, evidence, ends.hits[index] * kept, ends.converged[index], counts)
 
 
-def _starts(posteriors: Posteriors, owners: Tensor, count: int, screen: bool) -> Tensor:
+def _starts(posteriors: Posteriors, owners: Tensor, count: int, search: "Search") -> Tensor:
     """Latin hypercube starts. Screening picks half of them as the best of a larger sample."""
-    chosen, some = count // 2 if screen else 0, posteriors.subset(owners)
+    chosen, some = count // 2 if search.screen else 0, posteriors.subset(owners)
+    # A fixed number of starts gets the paper's plain hypercube, to which its bound applies.
+    even = search.most > search.first
     # Where it costs nothing, a posterior's starts do not depend on which others need any.
     if posteriors.shared_prior:
-        starts = draw_each(posteriors, count - chosen, count - chosen)[owners]
+        starts = draw_each(posteriors, count - chosen, count - chosen, even)[owners]
     else:
-        starts = draw_each(some, count - chosen, count - chosen)
+        starts = draw_each(some, count - chosen, count - chosen, even)
     if not chosen:
         return starts
     pool = draw_each(some, _SCREENED * chosen, _SCREENED * chosen)
@@ -197,7 +206,9 @@ class Search:
     """Settings of a multistart search: `first` starts, tripled up to `most` while modes appear.
 
     Starts are added while the modes that were found only once hold more than the share `lonely`
-    of the mass, which is Good and Turing's sign that others were not found at all.
+    of the mass, which is Good and Turing's sign that others were not found at all. A `patient`
+    search finishes every climb, since one given up half way would pass for a mode; a proposal
+    can afford that, but a closed form or a list of modes cannot.
     """
 
     first: int
@@ -205,6 +216,7 @@ class Search:
     lonely: float = 0.05
     screen: bool = False
     tolerance: float = TOLERANCE
+    patient: bool = False
 
     def __call__(self, posteriors: Posteriors, hint: Tensor | None = None) -> Modes:
         """Search each posterior, also from its `hint` [posteriors, dim] if there is one."""
@@ -213,11 +225,11 @@ class Search:
         settled: list[tuple[Tensor, Ends]] = []
         ends = None
         if hint is not None:
-            ends = _climb(posteriors, hint[:, None], self.tolerance, counts, hit=0)
+            ends = _climb(posteriors, hint[:, None], self, counts, hit=0)
         owners, used = everyone, 0
         while True:
             count = min(2 * used, self.most - used) if used else self.first
-            starts = _starts(posteriors, owners, count, self.screen)
+            starts = _starts(posteriors, owners, count, self)
             ends = self._round(posteriors.subset(owners), starts, ends, counts)
             used += count
             mass = _laplace(ends)[1]
@@ -236,6 +248,6 @@ class Search:
         step = max(_BATCH_ELEMENTS // (starts.shape[1] * (posteriors.dim + 1) ** 2), 1)
         parts = []
         for owners in torch.arange(posteriors.size, device=posteriors.device).split(step):
-            ends = _climb(posteriors.subset(owners), starts[owners], self.tolerance, counts)
+            ends = _climb(posteriors.subset(owners), starts[owners], self, counts)
             parts.append(_merge(ends if known is None else known.rows(owners).joined(ends)))
         return Ends.stacked(parts)

@@ -7,12 +7,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import cast
 
 import torch
 from torch import Tensor
 
 # Maps points [rows, dim] and owners to a value, gradient [dim, rows] and Hessian [dim, dim, rows].
 Curvature = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+Rough = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor] | None]
 
 # Stop once Newton's step promises this few nats: a tenth of a standard deviation from the mode.
 TOLERANCE = 1e-2
@@ -22,8 +24,11 @@ _DAMPING = 3e-3
 _MAX_RADIUS = 1.5
 # Steps are judged against a running average of values, which lets them cut across curved valleys.
 _MEMORY = 0.3
-# When this share of the searches is left, those that trail their posterior's best are given up.
-_STRAGGLERS = 0.03
+# When this share of the searches is left, those that trail their posterior's best or have had
+# this many iterations are given up.
+_STRAGGLERS, _PATIENCE = 0.05, 25
+# Gauss-Newton hands over this many nats from a mode, or sooner if large residuals slow it down.
+_NEAR, _ROUGH_ITERATIONS = 0.3, 16
 
 
 class Status(IntEnum):
@@ -76,14 +81,25 @@ def _length(vectors: Tensor) -> Tensor:
     return (vectors * vectors).sum(0).sqrt()
 
 
+def approach(rough: Rough, starts: Tensor, owners: Tensor) -> Tensor:
+    """Better starts, by Gauss-Newton steps, which far from a mode are longer and cheaper."""
+    if rough(starts[:1], owners[:1]) is None:
+        return starts
+    return maximise(cast(Curvature, rough), starts, owners, _NEAR, _ROUGH_ITERATIONS).points
+
+
 def maximise(
     curvature: Curvature,
     starts: Tensor,
     owners: Tensor,
     tolerance: float = TOLERANCE,
     max_iterations: int = 100,
+    patient: bool = False,
 ) -> Optima:
-    """Climb from each row of `starts` [rows, dim] on the density of its owner."""
+    """Climb from each row of `starts` [rows, dim] on the density of its owner.
+
+    Unless `patient`, the last few searches are given up, and count as stalled.
+    """
     point = starts.T.contiguous()
     value, gradient, hessian = curvature(point.T, owners)
     total, rows = len(owners), torch.arange(len(owners), device=starts.device)
@@ -101,8 +117,8 @@ def maximise(
         stationary = done & (length <= radius) & (2 * damping * length**2 <= gain)
         if iteration == max_iterations:
             done[:] = True
-        elif len(rows) < _STRAGGLERS * total:
-            done |= value < best[owners]
+        elif len(rows) < _STRAGGLERS * total and not patient:
+            done |= (value < best[owners]) | (iteration >= _PATIENCE)
         if done.any():
             status = torch.where(definite, Status.CONVERGED, Status.SADDLE)
             status = torch.where(stationary, status, Status.STALLED)

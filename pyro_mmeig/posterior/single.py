@@ -41,7 +41,7 @@ def _affordable(posteriors: Posteriors, wanted: int, order: int, calls: int, lea
 def fit(posteriors: Posteriors, num_starts: int | None = None) -> Fit:
     """Search one posterior for its modes and draw from it."""
     starts = _affordable(posteriors, _STARTS, 2, calls=20, least=8)
-    search = Search(starts, 9 * starts, screen=True, tolerance=_TOLERANCE)
+    search = Search(starts, 9 * starts, screen=True, tolerance=_TOLERANCE, patient=True)
     if num_starts is not None:
         search = replace(search, first=num_starts, most=num_starts, screen=False)
     modes = search(posteriors)

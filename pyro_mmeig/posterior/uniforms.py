@@ -22,11 +22,22 @@ def side_stream() -> Iterator[None]:
     torch.default_generator.manual_seed(seed)
 
 
-def latin_hypercubes(count: int, stratum: int, dim: int, device: torch.device) -> Tensor:
-    """[count, dim] uniforms in which each run of `stratum` rows is a Latin hypercube."""
+def latin_hypercubes(
+    count: int, stratum: int, dim: int, device: torch.device, even: bool = False
+) -> Tensor:
+    """[count, dim] uniforms in which each run of `stratum` rows is a Latin hypercube.
+
+    An `even` one follows a shifted Sobol sequence, so that it also fills cells of several axes.
+    """
     points = torch.rand(count // stratum, dim, stratum, dtype=torch.float64, device=device)
+    if even:
+        engine = torch.quasirandom.SobolEngine(min(dim, _SOBOL_DIMS))
+        cells = 2**engine.MAXBIT
+        net = (engine.draw(stratum, dtype=torch.float64).T * cells).long().to(device)
+        points[:, : len(net)] = net ^ (points[:, : len(net), :1] * cells).long()
     if stratum > 1:
-        points = (points.argsort(-1) + torch.rand_like(points)) / stratum
+        ranks = points.argsort(-1).argsort(-1) if even else points.argsort(-1)
+        points = (ranks + torch.rand_like(points)) / stratum
     return points.transpose(1, 2).reshape(count, dim).clamp(_MARGIN, 1 - _MARGIN)
 
 

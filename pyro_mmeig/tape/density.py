@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mmeig.tape.graph import Unrecordable
+from pyro_mmeig.tape.graph import Graph, Node, Unrecordable
 from pyro_mmeig.tape.program import Program
 from pyro_mmeig.tape.record import record
 
@@ -16,6 +16,9 @@ _DENSITY_NODES = 3000
 _DERIVATIVE_NODES = 30_000
 # The tape does the model's arithmetic in another order, and float32 constants in float64.
 _AGREEMENT = 1e-6
+
+# Asks for order 2 with the Hessian that zero residuals would give.
+GAUSS_NEWTON = 3
 
 Density = Callable[..., Sequence[Tensor]]
 
@@ -69,11 +72,33 @@ class DensityTape:
         graph, point, outputs = copy.copy(self._graph), self._point, list(self._outputs)
         if order == 1:
             outputs += [node for part in self._outputs for node in graph.gradient(part, point)]
-        elif order == 2:
+        elif order >= 2:
             if self.size * len(point) > _DERIVATIVE_NODES / 3:
                 raise Unrecordable("the Hessian would be too large")
             gradient = graph.gradient(graph.apply("add", *self._outputs), point)
             rows = [graph.gradient(node, point[: i + 1]) for i, node in enumerate(gradient)]
             span = range(len(point))
-            outputs += gradient + [rows[max(i, j)][min(i, j)] for i in span for j in span]
+            hessian = [rows[max(i, j)][min(i, j)] for i in span for j in span]
+            if order == GAUSS_NEWTON:
+                exact, hessian = hessian, graph.with_zeros(hessian, self._residuals(graph))
+                if hessian == exact:
+                    raise Unrecordable("the Hessian does not depend on any residual")
+            outputs += gradient + hessian
         return Program(graph, self._inputs, outputs)
+
+    def _residuals(self, graph: Graph) -> list[Node]:
+        """Differences between data and prediction in which the log likelihood is quadratic."""
+        likelihood = self._outputs[1]
+        moving = graph.dependents(self._point, likelihood)
+        data = graph.dependents(self._inputs[len(self._point) :], likelihood) - moving
+        differences = [
+            node
+            for node in sorted(moving)
+            if graph.nodes[node][0] == "sub" and graph.nodes[node][1] in data
+        ]
+        slopes = graph.gradient(likelihood, differences) if differences else []
+        return [
+            node
+            for node, slope in zip(differences, slopes)
+            if graph.constants.get(graph.gradient(slope, [node])[0], 0.0) < 0
+        ]

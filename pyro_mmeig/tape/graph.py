@@ -143,13 +143,26 @@ class Graph:
         """`offset + node`."""
         return self.apply("add", self.constant(offset), node)
 
-    def gradient(self, output: Node, inputs: Sequence[Node]) -> list[Node]:
-        """Derivatives of `output`, by reverse accumulation."""
+    def dependents(self, inputs: Sequence[Node], last: Node) -> set[Node]:
+        """The inputs, and the nodes up to `last` that vary smoothly with them."""
         active = set(inputs)
-        for node in range(min(inputs), output + 1):
+        for node in range(min(inputs, default=last), last + 1):
             key = self.nodes[node]
             if key[0] not in _FLAT and not active.isdisjoint(key[1:]):
                 active.add(node)
+        return active
+
+    def with_zeros(self, outputs: Sequence[Node], zeros: Sequence[Node]) -> list[Node]:
+        """The outputs as they would be if the nodes in `zeros` were zero."""
+        new = dict.fromkeys(zeros, self.zero)
+        for node in sorted(self.dependents(zeros, max(outputs)).difference(zeros)):
+            name, *operands = self.nodes[node]
+            new[node] = self.apply(name, *(new.get(operand, operand) for operand in operands))
+        return [new.get(node, node) for node in outputs]
+
+    def gradient(self, output: Node, inputs: Sequence[Node]) -> list[Node]:
+        """Derivatives of `output`, by reverse accumulation."""
+        active = self.dependents(inputs, output)
         adjoints = {output: self.one}
         for node in sorted(active.difference(inputs), reverse=True):
             if node not in adjoints:

@@ -8,6 +8,7 @@ import torch
 from pyro_mmeig import AutoMultimodalLaplace, EIGError, EIGWarning, estimate, required_starts
 from pyro_mmeig.posterior.mixture import floored_factor
 from pyro_mmeig.posterior.newton import Status, maximise
+from pyro_mmeig.posterior.uniforms import latin_hypercubes
 
 
 def test_required_starts():
@@ -68,3 +69,20 @@ def test_singular_and_indefinite_hessians_are_repaired_and_flagged():
     assert weak.tolist() == [False, True, True]
     assert (torch.linalg.eigvalsh(factor @ factor.mT) > 0.05).all()
     torch.testing.assert_close(factor[0] @ factor[0].T, precision[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_slow_climbs_are_not_reported_as_modes(seed):
+    def model():
+        theta = pyro.sample("theta", dist.Uniform(0.2, 2.0))
+        pyro.sample("y", dist.Normal(theta.sin(), 0.1), obs=torch.tensor(0.5))
+
+    assert AutoMultimodalLaplace(model, seed=seed).fit().weights[0] > 0.999
+
+
+@pytest.mark.parametrize("even", [False, True])
+def test_starts_are_latin_hypercubes(even):
+    points = latin_hypercubes(240, 24, 3, torch.device("cpu"), even).view(10, 24, 3)
+    assert ((24 * points).long().sort(1).values == torch.arange(24)[:, None]).all()
+    octants = ((points > 0.5).long() * torch.tensor([1, 2, 4])).sum(-1)
+    assert all((cube.bincount(minlength=8) == 3).all() for cube in octants) == even
