@@ -65,7 +65,7 @@ class Problem:
 
 def _in_step(runs: Sequence[Run]) -> list[int]:
     wanted = [run.wanted() for run in runs]
-    keys = [tuple(ladder.rung for ladder in run.ladders) for run in runs]
+    keys = [run.rungs for run in runs]
     totals = []
     for run, own, key in zip(runs, wanted, keys):
         if run.count and run.method != "annealed":

@@ -1,5 +1,6 @@
 """Choose an estimator for one evidence term, and a stronger one when its bounds are too wide."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 
 from pyro_mmeig.estimators.evidence import Estimator
@@ -18,7 +19,7 @@ _TANGENT_DRAWS = 32
 # Inner draws, ridge pieces and refits of the mixture, by level of effort.
 _MIXTURES = ((64, 32, 0), (96, 128, 0), (256, 128, 1), (1024, 256, 2))
 # Temperatures and chains, by level of effort.
-_ANNEALING = ((100, 8), (300, 8), (600, 16), (1200, 24), (2400, 32))
+_ANNEALING = ((100, 8), (300, 8), (600, 16), (1200, 16), (2400, 16), (4800, 16), (8000, 20))
 # Starts in the first round. A round costs little more with 24 than with 8 if the model is cheap.
 _FEW_STARTS, _MANY_STARTS = 6, 24
 _CHEAP_HESSIAN = 2e-5
@@ -144,20 +145,18 @@ class Ladder:
     def _allowed(self, tol: float) -> float:
         # Nested Monte Carlo must hold the bias under tol by its bounds alone. The others rely on
         # the midpoint, because halving their gap can double the time of the whole estimate.
-        return {"nmc": 2, "mnis": 4}.get(self.rung.family, 5) * tol
+        return {"nmc": 2, "mnis": 4}.get(self.rung.family, 7) * tol
 
-    def climb(self, quality: Quality, excess: float, tol: float) -> bool:
-        """Move to a more promising rung, or else to the best one tried. Say if it changed."""
-        current = self.rung
-        if current in self.tried:
-            return False
-        self.tried[current] = quality
+    def climb(self, quality: Quality, excess: float, tol: float) -> None:
+        """Move to a more promising rung, or else to the best one tried."""
+        if self.rung in self.tried:
+            return
+        self.tried[self.rung] = quality
         for rung in self._candidates(quality, excess, tol):
             if rung not in self.tried and self.seconds(rung) < _MAX_SECONDS:
                 self.rung = rung
-                return True
+                return
         self.rung = min(self.tried, key=lambda rung: self.tried[rung].gap)
-        return self.rung != current
 
     def _candidates(self, quality: Quality, excess: float, tol: float) -> list[Rung]:
         family, level, reach, options = *astuple(self.rung), self.options
@@ -177,13 +176,26 @@ class Ladder:
             free = options.M is None or options.num_starts is None
             if free and level + 1 < len(_MIXTURES) and (close or not self.roams):
                 rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
-        elif family == "annealed":
-            top = len(_ANNEALING) - 1
-            rungs += [Rung(family, min(level + leap, top)) for leap in (2, 1)[excess < 5 :]]
         if self.roams:
             rungs.append(Rung("mnis"))
             # Few informative outcomes: brute force works whatever the posterior's shape.
-            if any(rung.family == "nmc" and seen.gap < 1.5 for rung, seen in self.tried.items()):
+            if self._best_gap("nmc") < 1.5:
                 rungs.append(Rung("nmc", 2))
-            rungs += [Rung("annealed"), Rung("mnis", 2, 1)]
-        return rungs
+            # Short ridges: a richer mixture is worth a try before long chains.
+            if family == "annealed" and level >= 2 and self._best_gap("mnis") < quality.gap / 2:
+                rungs.append(Rung("mnis", 2, 1))
+        if self.roams or family == "annealed":
+            rungs += self._longer_chains(tol)
+        return rungs + [Rung("mnis", 2, 1)] * self.roams
+
+    def _best_gap(self, family: str) -> float:
+        gaps = [seen.gap for rung, seen in self.tried.items() if rung.family == family]
+        return min(gaps, default=math.inf)
+
+    def _longer_chains(self, tol: float) -> list[Rung]:
+        levels = [rung.level for rung in self.tried if rung.family == "annealed"]
+        if not levels:
+            return [Rung("annealed")]
+        # Each level about halves the gap.
+        leaps = (2, 1) if self._best_gap("annealed") > 20 * tol else (1,)
+        return [Rung("annealed", min(max(levels) + leap, len(_ANNEALING) - 1)) for leap in leaps]

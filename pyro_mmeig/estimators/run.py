@@ -5,7 +5,7 @@ from collections import Counter
 
 from pyro_mmeig.estimators.chunk import Chunk, Samples, design_gradient, differentiating
 from pyro_mmeig.estimators.exact import exact_eig, is_enumerable
-from pyro_mmeig.estimators.ladder import Ladder
+from pyro_mmeig.estimators.ladder import Ladder, Rung
 from pyro_mmeig.estimators.options import CLOSED_FORM, Options
 from pyro_mmeig.estimators.summary import Mean, Summary, summarise
 from pyro_mmeig.model.experiment import Experiment
@@ -50,6 +50,8 @@ class Run:
         self.count = 0
         self.needed = 0  # The most samples that the run has wanted for its own sake.
         self._parts: list[Samples] = []
+        # Samples from estimators that were left, in case the ladders come back to them.
+        self._shelved: dict[tuple[Rung, ...], tuple[list[Samples], int]] = {}
         self._summary = self._sum() if self.exact else None
 
     @property
@@ -62,6 +64,11 @@ class Run:
     def method(self) -> str:
         """The name of the estimator in use for the marginal likelihood."""
         return "exact" if self.exact else self.ladders[0].stages()[0].name
+
+    @property
+    def rungs(self) -> tuple[Rung, ...]:
+        """Where each term's ladder stands."""
+        return tuple(ladder.rung for ladder in self.ladders)
 
     @property
     def bounded(self) -> bool:
@@ -170,12 +177,15 @@ class Run:
         tol, max_gap = self.options.tolerance(value), self.options.max_gap(value)
         # A few samples measure the gap roughly. If more are to come, they can settle a close call.
         leeway = _LEEWAY if self.count <= _FIRST_ROUND[0] < self.wanted() else 1
-        changed = False
+        before = self.rungs
         for ladder, quality in inexact:
             others = sum(q.gap for _, q in inexact if q is not quality and q.gap < max_gap)
             room = max(max_gap - others, max_gap / len(inexact))
             excess = ladder.excess(quality, tol, room)
             if not excess <= leeway:
-                changed |= ladder.climb(quality, excess, tol)
-        if changed:
-            self._parts, self.count = [], 0
+                ladder.climb(quality, excess, tol)
+        if self.rungs != before:
+            self._shelved[before] = self._parts, self.count
+            self._parts, self.count = self._shelved.pop(self.rungs, ([], 0))
+            if self.count:
+                self.absorb([], self.count)

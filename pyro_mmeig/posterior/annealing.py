@@ -13,9 +13,11 @@ from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities, s
 from pyro_mmeig.posterior.importance import Weighted
 
 # The part of the momentum that survives each step.
-_PERSISTENCE = 0.85
-# A rejection reverses the momentum, so steps are tuned to be accepted nearly always.
-_ACCEPTANCE = 0.85
+_PERSISTENCE = 0.88
+# A rejection reverses the momentum, so steps are tuned to be accepted most of the time.
+_ACCEPTANCE = 0.82
+# Below one, more steps go to the cold end, where chains lag behind in narrow valleys.
+_PACE = 0.75
 # The tuning run: few chains, and a few steps at each of a few temperatures.
 _TUNING_CHAINS = 8
 _KNOTS = 40
@@ -76,8 +78,8 @@ def _sharpness(posteriors: Posteriors) -> Tensor:
 
 
 def _temperature(sharpness: Tensor, progress: Tensor | float) -> Tensor:
-    """Linear until the likelihood matters and geometric after, which suits a Gaussian one."""
-    return torch.expm1(sharpness.log1p() * progress) / sharpness
+    """About linear until the likelihood matters, and about geometric after."""
+    return torch.expm1(sharpness.log1p() * progress**_PACE) / sharpness
 
 
 def _tune(posteriors: Posteriors, sharpness: Tensor) -> Tensor:

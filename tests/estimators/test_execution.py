@@ -55,7 +55,12 @@ def test_dask_with_a_worker_killed_in_mid_run(tmp_path):
         return quadratic(design) if design.dim() else model(design)
 
     local = eig(fatal, DESIGNS, N=512, seed=0)
-    settings = dict(n_workers=2, threads_per_worker=1, dashboard_address=None, scheduler_port=0)
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "scheduler_port": 0,
+    }
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
         remote = eig(fatal, DESIGNS, N=512, seed=0, executor=client.get_executor())
     assert marker.exists()

@@ -67,7 +67,7 @@ def test_nmc_has_the_same_bias_as_pyro():
 @pytest.mark.parametrize("swap", [mla_eig, mnis_eig])
 def test_swaps_in_for_nmc_eig(swap):
     model, designs = problems.linear(0.3), torch.randn(2, 3, 4, 2)
-    arguments = dict(observation_labels=["y"], target_labels=["theta"], N=1000, M=30)
+    arguments = {"observation_labels": ["y"], "target_labels": ["theta"], "N": 1000, "M": 30}
     value, pyros = swap(model, designs, **arguments), nmc_eig(model, designs, **arguments)
     assert (value.shape, value.dtype) == (pyros.shape, pyros.dtype)
     expected = [[truths.linear(design, 0.3) for design in row] for row in designs]

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
-from pyro_mmeig.tape.density import DensityTape
+from pyro_mmeig.tape.density import GAUSS_NEWTON, DensityTape
 
 MATRIX = torch.tensor([[1.0, -2.0, 0.5], [0.0, 3.0, 1.0]], dtype=torch.float64)
 
@@ -48,6 +48,16 @@ def test_derivatives_match_autograd(function):
         hessian = torch.autograd.functional.hessian(lambda x, y=y: sum(density(x, y)), x)
         torch.testing.assert_close(first[2:, row], jacobian.flatten())
         torch.testing.assert_close(second[2:, row], torch.cat([jacobian.sum(0), hessian.flatten()]))
+
+
+def test_gauss_newton_drops_the_residuals_of_a_normal_likelihood_only():
+    points, fixed = 0.5 + torch.rand(2, 6, 3, dtype=torch.float64)
+    arguments = GAUSS_NEWTON, points.T, fixed.T, torch.arange(6)
+    normal = taped(lambda x, y: -((y - x**3) ** 2) / 2, points, fixed)[0]
+    hessian = normal.run(*arguments)[5:].T.reshape(6, 3, 3)
+    torch.testing.assert_close(hessian, torch.diag_embed(-9 * points**4 - 2))
+    cauchy = taped(lambda x, y: -((y - x**3) ** 2).log1p(), points, fixed)[0]
+    assert cauchy.run(*arguments) is None
 
 
 @pytest.mark.parametrize(
