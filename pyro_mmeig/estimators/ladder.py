@@ -34,6 +34,8 @@ _HOPELESS_SHARE = 0.15
 _GOOD_SHARE = 0.35
 # Starts triple with each step of reach.
 _MAX_REACH = 2
+# More starts are no use once they stop multiplying the modes by at least this.
+_MORE_MODES = 1.02
 # Nominal seconds for one outer sample beyond which an estimator is not started unasked.
 _MAX_SECONDS = 0.5
 # A table of likelihoods over more outcomes than this costs more than a search.
@@ -169,7 +171,9 @@ class Ladder:
             share = quality.stats["effective_size"] / (options.M or _MIXTURES[level][0])
             # If the mixture fits wherever it reaches, what is missing is modes or ridges.
             fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
-            missing = quality.gap > 2 * quality.covered_gap
+            found = [seen.stats["modes"] for r, seen in self.tried.items() if r.family == family]
+            stuck = len(found) > 1 and found[-1] <= _MORE_MODES * found[-2]
+            missing = quality.gap > 2 * quality.covered_gap and not stuck
             if fits and missing and options.num_starts is None and reach < _MAX_REACH:
                 rungs.append(Rung(family, max(level, 1), reach + 1))
             close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)

@@ -105,8 +105,13 @@ class AutoMultimodalLaplace:
 
     @property
     def covariances(self) -> Tensor:
-        """[modes, n, n] in the model's units, over the sites of `modes` flattened and joined."""
+        """[modes, n, n] in the model's units, over the `continuous_sites` flattened and joined."""
         return self._fitted.posterior.covariances.to(self._fitted.dtype)
+
+    @property
+    def continuous_sites(self) -> tuple[str, ...]:
+        """The names of the latents, in the order of `covariances`."""
+        return self._fitted.posterior.continuous_sites
 
     @property
     def log_evidence(self) -> Tensor:

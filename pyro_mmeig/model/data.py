@@ -31,7 +31,8 @@ class Posterior:
         modes: For each latent site, its value [modes, *site shape] at the modes, heaviest first.
             A discrete site takes its most probable value there.
         weights: The modes' shares [modes] of the posterior.
-        covariances: [modes, n, n] over the continuous sites of `modes`, flattened and joined.
+        covariances: [modes, n, n] over the `continuous_sites`, flattened and joined.
+        continuous_sites: The names of the latents that are not discrete.
         log_evidence: The log probability of the data.
         effective_sample_size: How many independent draws stand behind `sample`.
     """
@@ -39,6 +40,7 @@ class Posterior:
     modes: Values
     weights: Tensor
     covariances: Tensor
+    continuous_sites: Names
     log_evidence: float
     effective_sample_size: float
     _draws: Values = field(repr=False)
@@ -118,6 +120,7 @@ class DataPosterior:
             modes,
             weights,
             covariances,
+            tuple(posterior.layout),
             self.log_evidence,
             self.effective_size,
             self.values,

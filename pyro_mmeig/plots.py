@@ -1,0 +1,227 @@
+"""Matplotlib figures. Each function draws on the axes that it is given, and returns them."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_mmeig.design.result import DesignResult
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.guides.auto import AutoMultimodalLaplace
+from pyro_mmeig.model.data import Posterior
+from pyro_mmeig.results import EIGEstimate
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        "pyro_mmeig.plots needs Matplotlib. Install the 'plot' extra, or pip install matplotlib."
+    ) from error
+
+__all__ = ["plot_convergence", "plot_eig", "plot_history", "plot_posterior"]
+
+_NATS = "EIG (nats)"
+# Bands, bars and ellipses reach this many standard deviations.
+_REACH = 2
+# A corner plot of more coordinates than this cannot be read.
+_MAX_COORDINATES = 12
+
+
+def _array(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+    return np.asarray(values, dtype=float)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _check(value: Any, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise EIGError(f"Expected the result of {source}, got {type(value).__name__}.")
+
+
+def plot_eig(designs: Any, estimate: EIGEstimate, ax: Axes | None = None, **style: Any) -> Axes:
+    """The EIG against the design: a curve with two standard errors, or a map.
+
+    Estimates whose bounds make them unreliable are crossed out.
+
+    Args:
+        designs: `[n]` positions for a curve, or a grid `[n, m, 2]` of points for a map.
+        estimate: The result of `estimate`, of shape `[n]` or `[n, m]`.
+        ax: Where to draw. By default, a new figure.
+        **style: Keywords for Matplotlib's `plot` or `pcolormesh`.
+    """
+    _check(estimate, EIGEstimate, "estimate()")
+    points, value = _array(designs), _array(estimate.value)
+    doubtful = _array(~estimate.reliable & estimate.lower.isfinite()) > 0
+    if value.ndim == 1 and points.size == value.size:
+        ax, x = _axes(ax), points.ravel()
+        order, error = x.argsort(), _REACH * _array(estimate.stderr)
+        (line,) = ax.plot(x[order], value[order], **style)
+        band = (value - error)[order], (value + error)[order]
+        ax.fill_between(x[order], *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        ax.set(xlabel="design", ylabel=_NATS)
+        crosses = x[doubtful], value[doubtful]
+    elif value.ndim == 2 and points.shape == (*value.shape, 2):
+        ax, (x, y) = _axes(ax), np.moveaxis(points, -1, 0)
+        ax.figure.colorbar(ax.pcolormesh(x, y, value, **style), ax=ax, label=_NATS)
+        ax.set(xlabel="design[0]", ylabel="design[1]")
+        crosses = x[doubtful], y[doubtful]
+    else:
+        raise EIGError(
+            f"Cannot plot an estimate of shape {value.shape} against designs of shape "
+            f"{points.shape}. Pass designs [n] for an estimate [n], or [n, m, 2] for [n, m]."
+        )
+    if doubtful.any():
+        ax.plot(*crosses, "x", color="crimson", label="unreliable")
+        ax.legend()
+    return ax
+
+
+def plot_convergence(
+    estimates: Sequence[EIGEstimate],
+    efforts: Any = None,
+    ax: Axes | None = None,
+    *,
+    truth: float | None = None,
+    **style: Any,
+) -> Axes:
+    """Estimates with two standard errors against effort, over a band between their bounds.
+
+    Args:
+        estimates: Results of `estimate` for one design.
+        efforts: The effort behind each, such as `M`. By default, its outer samples.
+        ax: Where to draw. By default, a new figure.
+        truth: A reference value to draw as a line.
+        **style: Keywords for Matplotlib's `errorbar`.
+    """
+    for estimate in estimates:
+        _check(estimate, EIGEstimate, "estimate()")
+    if {estimate.value.numel() for estimate in estimates} != {1}:
+        raise EIGError("estimates must be a list of estimates of one design each.")
+    counted = [int(estimate.diagnostics.num_samples) for estimate in estimates]
+    x = _array(counted if efforts is None else efforts)
+    if x.shape != (len(estimates),):
+        raise EIGError(f"efforts must hold one number for each of {len(estimates)} estimates.")
+    value, stderr, lower, upper = (
+        np.array([_array(getattr(estimate, name)).item() for estimate in estimates])
+        for name in ("value", "stderr", "lower", "upper")
+    )
+    ax, style = _axes(ax), {"marker": "o", "capsize": 3, "label": "estimate", **style}
+    colour = ax.errorbar(x, value, _REACH * stderr, **style).lines[0].get_color()
+    if np.isfinite(upper - lower).any():
+        label = f"bounds of {style['label']}"
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=label)
+    if truth is not None:
+        ax.axhline(truth, color="black", linestyle="--", linewidth=1, label="reference")
+    ax.set(xscale="log", xlabel="outer samples" if efforts is None else "effort", ylabel=_NATS)
+    ax.legend()
+    return ax
+
+
+def plot_history(result: DesignResult, ax: Axes | None = None) -> Axes:
+    """Every design that a search scored, step by step, and the fresh estimate of its choice.
+
+    Args:
+        result: What a design tool returned.
+        ax: Where to draw. By default, a new figure.
+    """
+    _check(result, DesignResult, "a design tool such as best_design()")
+    ax = _axes(ax)
+    for stage in dict.fromkeys(step.stage for step in result.history):
+        scores = [
+            (number, float(value))
+            for number, step in enumerate(result.history, 1)
+            if step.stage == stage
+            for value in step.eig
+        ]
+        ax.plot(*zip(*scores), ".", alpha=0.6, label=stage)
+    value, error = _array(result.eig).item(), _REACH * _array(result.stderr).item()
+    ax.axhline(value, color="black", linewidth=1, label="chosen design")
+    ax.axhspan(value - error, value + error, color="black", alpha=0.12, linewidth=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="step of the search", ylabel=_NATS)
+    ax.legend()
+    return ax
+
+
+def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    variances, directions = np.linalg.eigh(covariance)
+    angles = np.linspace(0, 2 * np.pi, 65)
+    circle = np.stack([np.cos(angles), np.sin(angles)])
+    return centre[:, None] + _REACH * (directions * np.sqrt(variances.clip(0))) @ circle
+
+
+def plot_posterior(
+    posterior: AutoMultimodalLaplace | Posterior,
+    axes: Any = None,
+    *,
+    coordinates: Sequence[int] | None = None,
+    num_samples: int = 4000,
+    seed: int | None = 0,
+) -> np.ndarray:
+    """A corner plot of posterior draws, with each mode and its ellipse of two standard deviations.
+
+    Args:
+        posterior: A fitted `AutoMultimodalLaplace`, or the `posterior` of a `SequentialDesign`.
+        axes: An `[n, n]` array of axes for n coordinates. By default, a new figure.
+        coordinates: Which to show, as positions among the continuous sites flattened and joined.
+        num_samples: Draws to show.
+        seed: Chooses the draws.
+    """
+    if not isinstance(posterior, (AutoMultimodalLaplace, Posterior)):
+        raise EIGError(
+            "posterior must be an AutoMultimodalLaplace or a SequentialDesign.posterior."
+        )
+    sites, sample = posterior.continuous_sites, posterior.sample(num_samples, seed=seed)
+    names = [
+        f"{site}{list(index) if index else ''}".replace("$", r"\$")
+        for site in sites
+        for index in np.ndindex(*sample[site].shape[1:])
+    ]
+    shown = list(range(len(names)) if coordinates is None else coordinates)
+    if not 0 < len(shown) <= _MAX_COORDINATES or not set(shown) <= set(range(len(names))):
+        raise EIGError(
+            f"The posterior has {len(names)} continuous coordinates. Pass the positions of 1 to "
+            f"{_MAX_COORDINATES} of them as coordinates."
+        )
+    draws, modes = (
+        np.hstack([_array(values[site]).reshape(len(values[site]), -1) for site in sites])
+        for values in (sample, posterior.modes)
+    )
+    size, covariances = len(shown), _array(posterior.covariances)
+    if axes is None:
+        side = 1.7 * size + 1.3
+        axes = plt.subplots(size, size, figsize=(side, side), layout="constrained")[1]
+    if np.size(axes) != size**2:
+        raise EIGError(f"axes must be a {size} by {size} array, got {np.size(axes)} axes.")
+    grid = np.reshape(axes, (size, size))
+    # Ellipses of broad, light modes must not set the limits.
+    low, high = np.quantile(draws, [0.001, 0.999], axis=0)
+    limits = np.stack([low - 0.08 * (high - low), high + 0.08 * (high - low)], 1)
+    for (row, j), (column, i) in itertools.product(enumerate(shown), repeat=2):
+        ax = grid[row, column]
+        if column > row:
+            ax.set_axis_off()
+            continue
+        if column == row:
+            ax.hist(draws[:, i], bins=60, range=tuple(limits[i]), color="C0")
+            ax.plot(modes[:, i], np.zeros(len(modes)), "^", color="C3")
+            ax.set_yticks([])
+        else:
+            ax.plot(draws[:, i], draws[:, j], ".", markersize=1.5, alpha=0.3, rasterized=True)
+            for centre, covariance in zip(modes[:, [i, j]], covariances[:, [i, j]][..., [i, j]]):
+                ax.plot(*_ellipse(centre, covariance), color="C3", linewidth=0.8)
+            ax.plot(modes[:, i], modes[:, j], "+", color="C3", markersize=5)
+            ax.set(ylim=limits[j], ylabel=names[j])
+        ax.set(xlim=limits[i], xlabel=names[i])
+        ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
+        ax.xaxis.label.set_visible(row == size - 1)
+        ax.yaxis.label.set_visible(column == 0)
+    return grid
