@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from studies import header, pair_names, row, workers
 
-from pyro_mmeig import EIGWarning, best_design, problems
+from pyro_mmeig import EIGWarning, best_design, estimate, problems
 
+NOISE = 0.005
 PAIRS = [tuple(pair) for pair in problems.sensor_pairs().tolist()]
 
 
@@ -26,8 +27,18 @@ def grown(network):
     return {canonical([*network, pair]) for pair in PAIRS if pair not in network}
 
 
-def best_of(networks, **options):
-    return best_design(problems.six_sensors(), torch.tensor(sorted(networks)), seed=0, **options)
+def best_of(networks, size, **options):
+    """Race some networks.
+
+    Up to eight distances the posteriors are thin ridges, which are slow to integrate. Those sizes
+    are ranked by annealing at a noise of 0.15, which lowers each independent distance's gain alike.
+    """
+    model = problems.six_sensors(0.15 if size <= 8 else NOISE)
+    options["method"] = "annealed" if size <= 8 else "auto"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EIGWarning)  # The winner is scored again, with warnings.
+        best = best_design(model, torch.tensor(sorted(networks)), seed=0, **options)
+    return [tuple(pair) for pair in best.design.tolist()]
 
 
 def study():
@@ -36,23 +47,23 @@ def study():
     header("Size", "Distances", "EIG", "Bounds", "Gain", "Reliable", "Seconds")
     with workers() as pool:
         for size in range(1, len(PAIRS) + 1):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", EIGWarning)  # The next race checks this rough one.
-                added = best_of(grown(network), N=64, tol=0.5, executor=pool)
-            network = [tuple(pair) for pair in added.design.tolist()]
+            network = best_of(grown(network), size, N=64, tol=0.5, executor=pool)
             swaps = set().union(*map(grown, itertools.combinations(network, size - 1)))
-            best = best_of(swaps, N=256, tol=0.12, executor=pool)
-            network = [tuple(pair) for pair in best.design.tolist()]
+            network = best_of(swaps, size, N=256, tol=0.25, executor=pool)
+            design = torch.tensor(network)
+            best = estimate(
+                problems.six_sensors(NOISE), design, N=256, tol=0.1, seed=1, executor=pool
+            )
             row(
                 size,
-                pair_names(best.design),
-                f"{best.eig:.2f} ± {best.stderr:.2f}",
-                f"{best.estimate.lower:.2f} to {best.estimate.upper:.2f}",
-                f"{best.eig - (results[-1].eig if results else 0):.2f}",
-                best.reliable,
+                pair_names(design),
+                f"{best.value:.2f} ± {best.stderr:.2f}",
+                f"{best.lower:.2f} to {best.upper:.2f}",
+                f"{best.value - (results[-1][1].value if results else 0):.2f}",
+                bool(best.reliable),
                 f"{time.perf_counter() - start:.0f}",
             )
-            results.append(best)
+            results.append((design, best))
     return results
 
 
@@ -72,18 +83,19 @@ def draw_network(design, ax, sensors=6):
 
 def draw_gains(results, ax):
     sizes = range(1, len(results) + 1)
-    lower = [best.estimate.lower - 2 * best.estimate.lower_stderr for best in results]
-    upper = [best.estimate.upper + 2 * best.estimate.upper_stderr for best in results]
-    ax.plot(sizes, [best.eig for best in results], "o-", markersize=3, label="best network found")
+    lower = [best.lower - 2 * best.lower_stderr for _, best in results]
+    upper = [best.upper + 2 * best.upper_stderr for _, best in results]
+    values = [best.value for _, best in results]
+    ax.plot(sizes, values, "o-", markersize=3, linewidth=1, label="best network found")
     ax.fill_between(sizes, lower, upper, alpha=0.3, label="bounds ± 2 standard errors")
     ax.set(xlabel="distances measured", ylabel="EIG (nats)", xticks=sizes)
     ax.legend()
 
 
 def draw_networks(results, figure):
-    for best, ax in zip(results, figure.subplots(2, 7).flat):
-        draw_network(best.design, ax)
-        ax.set_title(f"{len(best.design)}: {best.eig:.1f} nats", size=10)
+    for (design, best), ax in zip(results, figure.subplots(2, 7).flat):
+        draw_network(design, ax)
+        ax.set_title(f"{len(design)}: {best.value:.1f} nats", size=10)
 
 
 def save(results, folder):

@@ -15,10 +15,10 @@ def _quiet_worker():
     warnings.simplefilter("ignore", EIGWarning)
 
 
-def workers(count=None, **options):
+def workers(count=None):
     """A pool of single-threaded processes, one for each core by default."""
     context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(count, context, _quiet_worker, **options)
+    return ProcessPoolExecutor(count, context, _quiet_worker)
 
 
 def header(*names):

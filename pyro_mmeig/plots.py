@@ -116,7 +116,7 @@ def plot_convergence(
     ax, style = _axes(ax), {"marker": "o", "capsize": 3, "label": "estimate", **style}
     colour = ax.errorbar(x, value, _REACH * stderr, **style).lines[0].get_color()
     if np.isfinite(upper - lower).any():
-        label = f"bounds of {style['label']}"
+        label = None if "bounds" in ax.get_legend_handles_labels()[1] else "bounds"
         ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=label)
     if truth is not None:
         ax.axhline(truth, color="black", linestyle="--", linewidth=1, label="reference")

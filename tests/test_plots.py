@@ -54,7 +54,7 @@ def test_convergence_draws_bounds_where_there_are_any(method):
     results = [estimate(SINE, 1.0, N=count, method=method, seed=0) for count in (64, 256)]
     ax = plot_convergence(results, truth=0.822)
     assert ax.lines[0].get_xdata().tolist() == [64, 256]
-    assert ("bounds of estimate" in ax.get_legend_handles_labels()[1]) == (method == "auto")
+    assert ("bounds" in ax.get_legend_handles_labels()[1]) == (method == "auto")
     with pytest.raises(EIGError, match="one number"):
         plot_convergence(results, [1])
 

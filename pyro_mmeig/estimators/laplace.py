@@ -36,8 +36,8 @@ def _mean_log_prior(posteriors: Posteriors, mixture: Mixture) -> Tensor:
     mean = centre.clone()
     for axis in axes.unbind(1):
         sides = posteriors.log_density(torch.cat([loc + axis, loc - axis]), owners.repeat(2))[0]
-        # Beside the edge of the prior's support, the value at the mode has to do.
-        mean += (sides.view(2, -1).mean(0) - centre).nan_to_num(math.nan, neginf=0.0)
+        # An uninformed axis adds one half. More means that the component is wider than the prior.
+        mean += (sides.view(2, -1).mean(0) - centre).clamp(-0.5, 0.5)
     return torch.zeros_like(mixture.log_weight).index_put_((owners, index), mean)
 
 
