@@ -31,9 +31,10 @@ def best_of(networks, size, **options):
     """Race some networks.
 
     Up to eight distances the posteriors are thin ridges, which are slow to integrate. Those sizes
-    are ranked by annealing at a noise of 0.15, which lowers each independent distance's gain alike.
+    are ranked by annealing at eight times the noise, which lowers each independent distance's gain
+    about equally. Much more noise than that favours triangles, and changes the ranking.
     """
-    model = problems.six_sensors(0.15 if size <= 8 else NOISE)
+    model = problems.six_sensors(8 * NOISE if size <= 8 else NOISE)
     options["method"] = "annealed" if size <= 8 else "auto"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EIGWarning)  # The winner is scored again, with warnings.

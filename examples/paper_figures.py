@@ -71,6 +71,8 @@ def number_of_starts():
         xlabel="starts",
         ylabel="modes found, on average",
     )
+    right.set_xticks(starts, starts)
+    right.minorticks_off()
     right.legend()
     return figure
 

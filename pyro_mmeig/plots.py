@@ -120,7 +120,10 @@ def plot_convergence(
         ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=label)
     if truth is not None:
         ax.axhline(truth, color="black", linestyle="--", linewidth=1, label="reference")
-    ax.set(xscale="log", xlabel="outer samples" if efforts is None else "effort", ylabel=_NATS)
+    ax.set_xscale("log")
+    ax.set_xticks(x, [f"{effort:g}" for effort in x])
+    ax.set_xticks([], minor=True)
+    ax.set(xlabel="outer samples" if efforts is None else "effort", ylabel=_NATS)
     ax.legend()
     return ax
 
@@ -212,7 +215,8 @@ def plot_posterior(
             continue
         if column == row:
             ax.hist(draws[:, i], bins=60, range=tuple(limits[i]), color="C0")
-            ax.plot(modes[:, i], np.zeros(len(modes)), "^", color="C3")
+            ax.plot(modes[:, i], [0.96] * len(modes), "vC3", transform=ax.get_xaxis_transform())
+            ax.margins(y=0.15)
             ax.set_yticks([])
         else:
             ax.plot(draws[:, i], draws[:, j], ".", markersize=1.5, alpha=0.3, rasterized=True)

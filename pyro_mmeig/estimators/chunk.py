@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.estimators.evidence import Estimator, Truth
 from pyro_mmeig.estimators.rescue import run_stages
-from pyro_mmeig.model.experiment import Experiment
+from pyro_mmeig.model.experiment import Experiment, Term
 from pyro_mmeig.model.handlers import SCORE, VIOLATIONS, Values
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sandbox import derive_seed, sandbox
@@ -63,6 +63,7 @@ class Chunk:
     """Outer samples `start` to `start + count`. The result depends on nothing else."""
 
     experiment: Experiment
+    terms: tuple[Term, ...]
     plan: Plan
     seed: int
     start: int
@@ -84,7 +85,7 @@ class Chunk:
         truths, defined = [], torch.ones(self.count, dtype=torch.bool, device=self._device)
         if VIOLATIONS in values:
             defined &= values[VIOLATIONS] == 0
-        for term in self.experiment.terms:
+        for term in self.terms:
             points = term.conditional.coordinates(values)
             prior, likelihood = log_densities(
                 term.conditional.given(values, tally), points[:, None]
@@ -109,7 +110,7 @@ class Chunk:
         values = {name: value[kept] for name, value in values.items()}
         gain = torch.zeros(len(kept), device=self._device)
         controls, tables, stats, draws = [experiment.controls(uniforms[kept])], [], [], []
-        for term, stages, truth in zip(experiment.terms, self.plan, truths):
+        for term, stages, truth in zip(self.terms, self.plan, truths):
             truth = truth.subset(kept)
             with side_stream():
                 evidence, table = run_stages(stages, term.conditional.given(values, tally), truth)
@@ -151,7 +152,7 @@ class Chunk:
             if SCORE in values and len(gain) > 1:
                 # Each sample's baseline is the mean of the others.
                 total = (values[SCORE] * (gain - gain.mean())).sum() * len(gain) / (len(gain) - 1)
-            for term, points in zip(self.experiment.terms, draws):
+            for term, points in zip(self.terms, draws):
                 joint = torch.add(*log_densities(term.conditional.given(values), points))
                 total = total + term.sign * joint.mean(1).sum()
             return design_gradient(total, design)

@@ -49,13 +49,14 @@ class Rung:
     family: str
     level: int = 0
     reach: int = 0
+    noncentred: bool = False
 
 
 class Ladder:
     """The estimators that the options allow for one term, and the record of those tried."""
 
-    def __init__(self, term: Conditional, options: Options, marginal: bool) -> None:
-        self.term, self.options = term, options
+    def __init__(self, forms: list[Conditional], options: Options, marginal: bool) -> None:
+        self._forms, self.options, term = forms, options, forms[0]
         self.tried: dict[Rung, Quality] = {}
         pinned = options.M is not None or options.num_starts is not None
         self.roams = options.method == "auto" and not pinned and options.proposal == "student"
@@ -71,6 +72,11 @@ class Ladder:
             self.rung = Rung(options.method)
         cheap = term.seconds(1024, 2) / 1024 < _CHEAP_HESSIAN
         self._starts = _MANY_STARTS if cheap else _FEW_STARTS
+
+    @property
+    def term(self) -> Conditional:
+        """The integral, in the coordinates now in use."""
+        return self._forms[-1 if self.rung.noncentred else 0]
 
     def _search(self, reach: int) -> Search:
         patient = self.options.method in CLOSED_FORM
@@ -154,15 +160,24 @@ class Ladder:
         if self.rung in self.tried:
             return
         self.tried[self.rung] = quality
-        for rung in self._candidates(quality, excess, tol):
+        if len(self._forms) > 1 and self.rung.family != "nmc":
+            # The first estimator that cares about coordinates tries both, and settles on one.
+            twin = replace(self.rung, noncentred=not self.rung.noncentred)
+            if twin not in self.tried and sum(r.family != "nmc" for r in self.tried) == 1:
+                self.rung = twin
+                return
+            if twin in self.tried and self.tried[twin].gap < quality.gap:
+                self.rung, quality = twin, self.tried[twin]
+        for candidate in self._candidates(quality, excess, tol):
+            rung = replace(candidate, noncentred=self.rung.noncentred and candidate.family != "nmc")
             if rung not in self.tried and self.seconds(rung) < _MAX_SECONDS:
                 self.rung = rung
                 return
         self.rung = min(self.tried, key=lambda rung: self.tried[rung].gap)
 
     def _candidates(self, quality: Quality, excess: float, tol: float) -> list[Rung]:
-        family, level, reach, options = *astuple(self.rung), self.options
-        rungs = []
+        family, level, reach, noncentred = astuple(self.rung)
+        options, rungs = self.options, []
         if family == "nmc" and options.M is None and level + 1 < len(_PRIOR_DRAWS):
             slow = self.term.runner.route("density") is Route.LOOP
             if not self.roams or (level == 0 and excess < 7) or (slow and quality.gap < 2):
@@ -171,7 +186,11 @@ class Ladder:
             share = quality.stats["effective_size"] / (options.M or _MIXTURES[level][0])
             # If the mixture fits wherever it reaches, what is missing is modes or ridges.
             fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
-            found = [seen.stats["modes"] for r, seen in self.tried.items() if r.family == family]
+            found = [
+                seen.stats["modes"]
+                for rung, seen in self.tried.items()
+                if (rung.family, rung.noncentred) == (family, noncentred)
+            ]
             stuck = len(found) > 1 and found[-1] <= _MORE_MODES * found[-2]
             missing = quality.gap > 2 * quality.covered_gap and not stuck
             if fits and missing and options.num_starts is None and reach < _MAX_REACH:

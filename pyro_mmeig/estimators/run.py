@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
+from contextlib import AbstractContextManager
 
 from pyro_mmeig.estimators.chunk import Chunk, Samples, design_gradient, differentiating
 from pyro_mmeig.estimators.exact import exact_eig, is_enumerable
 from pyro_mmeig.estimators.ladder import Ladder, Rung
 from pyro_mmeig.estimators.options import CLOSED_FORM, Options
 from pyro_mmeig.estimators.summary import Mean, Summary, summarise
-from pyro_mmeig.model.experiment import Experiment
+from pyro_mmeig.model.experiment import Experiment, Term
 from pyro_mmeig.model.sandbox import derive_seed, sandbox
 from pyro_mmeig.posterior.uniforms import REPLICATES
 
@@ -43,8 +44,8 @@ class Run:
             gradient,
         )
         self.ladders = [
-            Ladder(term.conditional, options, marginal=index == 0)
-            for index, term in enumerate(experiment.terms)
+            Ladder(forms, options, marginal=index == 0)
+            for index, forms in enumerate(experiment.forms)
         ]
         self.exact = is_enumerable(experiment)
         self.count = 0
@@ -91,11 +92,13 @@ class Run:
         if self.count:
             self._review()
 
+    def _sandbox(self) -> AbstractContextManager[None]:
+        device = self.experiment.runner.design.device
+        return sandbox(derive_seed(self.seed), device, self.experiment.parameters)
+
     def _sum(self) -> Summary:
         experiment = self.experiment
-        with sandbox(
-            derive_seed(self.seed), experiment.runner.design.device, experiment.parameters
-        ):
+        with self._sandbox():
             value, gradient = exact_eig(experiment), None
             if self.gradient:
                 with differentiating(experiment.runner) as design:
@@ -142,9 +145,14 @@ class Run:
         """The work that brings the run to `total` samples."""
         if self.exact or total <= self.count:
             return []
+        with self._sandbox():
+            for ladder in self.ladders:
+                if ladder.rung.family != "nmc" or not ladder.term.shared_prior:
+                    ladder.term.record()
         plan = tuple(ladder.stages() for ladder in self.ladders)
         elements = self.experiment.num_uniforms
-        for term, stages in zip(self.experiment.terms, plan):
+        terms = tuple(Term(t.sign, lad.term) for t, lad in zip(self.experiment.terms, self.ladders))
+        for term, stages in zip(terms, plan):
             dim, first = term.conditional.dim, stages[0]
             shared = first.name == "nmc" and term.conditional.shared_prior
             elements += getattr(first, "draws", 64) * (1 if shared else dim + 1) + 8 * dim**2
@@ -155,7 +163,15 @@ class Run:
         )
         step = 2 ** int(math.log2(max(size, REPLICATES)))
         return [
-            Chunk(self.experiment, plan, self.seed, start, min(step, total - start), self.gradient)
+            Chunk(
+                self.experiment,
+                terms,
+                plan,
+                self.seed,
+                start,
+                min(step, total - start),
+                self.gradient,
+            )
             for start in range(self.count, total, step)
         ]
 

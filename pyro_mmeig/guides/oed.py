@@ -53,7 +53,9 @@ def _fit(experiment: Experiment, outcomes: dict[str, Tensor]) -> list[Gaussians]
                 "cannot give its density. Add that site to target_labels."
             )
     shaped = {n: v.reshape(-1, *seen.sites[n].example.shape) for n, v in outcomes.items()}
-    posteriors = experiment.terms[0].conditional.given(
+    marginal = experiment.terms[0].conditional
+    marginal.record()
+    posteriors = marginal.given(
         {name: value.to(seen.sites[name].example.dtype) for name, value in shaped.items()}
     )
     fitted = []

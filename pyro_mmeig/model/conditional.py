@@ -30,8 +30,6 @@ from pyro_mmeig.tape.density import GAUSS_NEWTON, DensityTape
 MAX_DIMENSION = 1000
 # Every evaluation of the density runs the model once for each combination.
 MAX_COMBINATIONS = 2**16
-# Rows in one call that repay the cost of recording a tape.
-_WORTH_RECORDING = 2**11
 # Rough costs, for budgeting effort: a gradient against a value, one operation on a tape with
 # its share of the algorithm around it, and the overhead of a tape call counted in rows.
 _BACKWARD_COST = 3
@@ -124,15 +122,32 @@ class Conditional:
         self.shared_prior = not any(site.parents & set(fixed) for site in sites)
         terms = dict.fromkeys(free + past, PRIOR) | dict.fromkeys(scored, LIKELIHOOD)
         self._score = partial(Score, layout=self.layout, terms=terms, measured=runner.outcomes)
+        self._noncentred: Names = ()
         self._population, self._log_past = population, log_past
         self.centre = torch.zeros(self.dim, device=self.device)
         self.scale = torch.ones(self.dim, device=self.device)
         self.values: Values = {}
         self.size = 1
         self.tally = Tally()
-        # Empty until recording is tried. Every `given` copy shares the list.
-        self._tapes: list[DensityTape | None] = []
+        self._tape: DensityTape | None = None
+        self._examples: Values = {}  # Prior draws, kept until `record` has used them.
         self._flat: Tensor | None = None
+
+    def noncentred(self) -> "Conditional | None":
+        """The same integral with hierarchical sites in units of their own scale, if there are any.
+
+        That removes the funnel where a group's spread shrinks to nothing, but bends the posterior
+        where the data are strong, so neither form is always the easier.
+        """
+        sites = [self.runner.survey.sites[name] for name in self.layout]
+        names = tuple(s.name for s in sites if s.floating and s.parents & self.layout.keys())
+        if not names:
+            return None
+        other = copy.copy(self)
+        other._noncentred, other._tape = names, None
+        other._score = partial(self._score, noncentred=names)
+        other.centre, other.scale = torch.zeros_like(self.centre), torch.ones_like(self.scale)
+        return other
 
     def given(self, values: Values, tally: Tally | None = None) -> "Conditional":
         """The posteriors for [rows, *site shape] `values` of the fixed sites."""
@@ -154,6 +169,7 @@ class Conditional:
         """Centre and scale the coordinates on prior draws, so that units cannot matter."""
         if not self.dim:
             return
+        self._examples = {name: value[:_CHECKED_POINTS] for name, value in values.items()}
         levels = torch.tensor([0.25, 0.5, 0.75], device=self.device)
         low, middle, high = self.coordinates(values).nanquantile(levels, dim=0)
         spread = (high - low) / _QUARTILE_RANGE
@@ -177,10 +193,9 @@ class Conditional:
 
     def seconds(self, rows: int, order: int) -> float:
         """The nominal time for the density and its derivatives up to `order`."""
-        tape = self._tapes[0] if self._tapes else None
-        if tape is not None:
+        if self._tape is not None:
             passes = (1, _BACKWARD_COST, 3 * self.dim)[order]
-            return passes * (rows + _TAPE_CALL_ROWS) * tape.size * _SECONDS_PER_NODE
+            return passes * (rows + _TAPE_CALL_ROWS) * self._tape.size * _SECONDS_PER_NODE
         passes = (1, _BACKWARD_COST if self.differentiable else 2 * self.dim + 1, 2 * self.dim)[
             order
         ]
@@ -193,8 +208,11 @@ class Conditional:
         if not self.dim:
             return blank
         known = {name: values[name] for name in self.free + self.fixed}
-        free = simulate(self.runner, (), blank, known, tuple(self.layout))[FREE]
-        return (free - self.centre) / self.scale
+        return self._simulate((), blank, known)
+
+    def _simulate(self, names: Names, uniforms: Tensor, given: Values) -> Tensor:
+        drawn = simulate(self.runner, names, uniforms, given, tuple(self.layout), self._noncentred)
+        return (drawn[FREE] - self.centre) / self.scale
 
     def draw_prior(self, count: int, stratum: int = 1, even: bool = False) -> Tensor:
         """Prior draws [size or 1, count, dim]; each run of `stratum` is a Latin hypercube."""
@@ -205,8 +223,7 @@ class Conditional:
         given = {} if self._population is None else self._population(uniforms[:, -1])
         if not self.shared_prior:
             given |= {name: v.repeat_interleave(count, 0) for name, v in self.values.items()}
-        free = simulate(self.runner, self.free, uniforms, given, tuple(self.layout))[FREE]
-        return ((free - self.centre) / self.scale).reshape(size, count, self.dim)
+        return self._simulate(self.free, uniforms, given).reshape(size, count, self.dim)
 
     def _inputs(self, points: Tensor, values: Values) -> Values:
         """One row for each point and each combination of the discrete sites."""
@@ -304,18 +321,12 @@ class Conditional:
 
     def _replay(self, order: int, points: Tensor, owners: Tensor) -> Tensor | None:
         """The recorded density and its derivatives up to `order`, if the model can be recorded."""
-        if torch.is_grad_enabled() or self.discrete or not self.dim or self.device.type != "cpu":
-            return None
-        if order == 0 and len(points) < _WORTH_RECORDING:
-            return None
-        if not self._tapes:
-            self._tapes.append(self._record(points, owners))
-        if self._tapes[0] is None:
+        if self._tape is None or torch.is_grad_enabled():
             return None
         if self._flat is None:
             flat = [value.reshape(self.size, -1).double() for value in self.values.values()]
             self._flat = torch.cat([torch.zeros(self.size, 0), *flat], 1).T.contiguous()
-        output = self._tapes[0].run(order, points.T, self._flat, owners)
+        output = self._tape.run(order, points.T, self._flat, owners)
         if output is not None:
             self.tally.work += self.seconds(len(points), min(order, 2))
             shape = (len(points),)
@@ -325,7 +336,20 @@ class Conditional:
             output[0], output[1] = prior[:, 0], likelihood[:, 0]
         return output
 
-    def _record(self, points: Tensor, owners: Tensor) -> DensityTape | None:
+    def record(self) -> None:
+        """Try, once, to put the density on a tape. Call inside a sandbox, before `given`.
+
+        Workers never do this for themselves, so that cost and rounding are the same everywhere.
+        """
+        examples, self._examples = self._examples, {}
+        if examples and not self.discrete and self.device.type == "cpu":
+            # Each draw is checked with its own outcome and with another's.
+            points = self.coordinates(examples).repeat(2, 1)
+            owners = torch.arange(len(points) // 2)
+            owners = torch.cat([owners, owners.roll(1)])
+            self._tape = self.given(examples)._checked_tape(points, owners)
+
+    def _checked_tape(self, points: Tensor, owners: Tensor) -> DensityTape | None:
         def density(point: Tensor, *values: Tensor) -> list[Tensor]:
             inputs = dict(zip(self.values, values))
             output = self.runner.single(
@@ -333,8 +357,6 @@ class Conditional:
             )
             return [output[PRIOR] + self._offset, output.get(LIKELIHOOD, torch.zeros(()))]
 
-        step = max(len(points) // _CHECKED_POINTS, 1)
-        points, owners = points[::step], owners[::step]
         expected = torch.stack(self._log_density(points, owners))
         if self.runner.route("density") > Route.ADAPTED_VMAP:
             return None

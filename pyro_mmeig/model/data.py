@@ -76,6 +76,7 @@ class DataPosterior:
         posterior.standardise(pilot(runner, free))
         self.modes: Modes | None = None
         if posterior.dim:
+            posterior.record()
             fitted = fit(posterior, num_starts)
             alive = fitted.log_weights > -math.inf
             self.modes, self.log_weights = fitted.modes, fitted.log_weights[alive]

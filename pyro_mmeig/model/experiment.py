@@ -53,8 +53,14 @@ class Experiment:
             self.past = DataPosterior(self.runner) if past is None or self.past_moves else past
         self.terms = [Term(-1, self._marginal()), *self._given_targets(seen, roles)]
         values = pilot(self.runner, self.drawn, self.past)
-        for term in self.terms:
-            term.conditional.standardise(values)
+        # For each term, the coordinates in which it may be integrated.
+        self.forms = [
+            [form for form in (term.conditional, term.conditional.noncentred()) if form is not None]
+            for term in self.terms
+        ]
+        for forms in self.forms:
+            for form in forms:
+                form.standardise(values)
 
     def _marginal(self) -> Conditional:
         roles, log_past = self.roles, self.past.log_evidence if self.past else 0.0

@@ -20,6 +20,7 @@ from pyro_mmeig.model.sites import (
     Message,
     Site,
     Survey,
+    core_of,
     is_random,
     layers,
     shaped,
@@ -138,6 +139,7 @@ class Score(Handler):
         layout: Where each free continuous site sits in the coordinates.
         terms: For each site to score, the output (`PRIOR` or `LIKELIHOOD`) that it adds to.
         measured: The outcomes. Their masks count, and a latent's do not.
+        noncentred: Sites whose coordinates are measured from their location, in their scale.
         keep: Also return the free sites' values.
     """
 
@@ -150,10 +152,12 @@ class Score(Handler):
         layout: dict[str, slice],
         terms: dict[str, str],
         measured: Collection[str],
+        noncentred: Collection[str] = (),
         keep: bool = False,
     ) -> None:
         super().__init__(survey, inputs, lead)
         self.layout, self.terms, self.measured, self.keep = layout, terms, measured, keep
+        self.noncentred = noncentred
 
     def visit(self, site: Site, distribution: Any, msg: Message) -> Tensor:
         if site.name in self.layout:
@@ -179,6 +183,10 @@ class Score(Handler):
             free = free[..., self.layout[site.name]]
         transform = biject_to(support_of(distribution))
         free = free.reshape(transform.inverse_shape(self.shape(site, distribution)))
+        if site.name in self.noncentred:
+            core = core_of(distribution)
+            free = core.loc + core.scale * free
+            self.add(PRIOR, core.scale.log().expand_as(free))
         value: Tensor = transform(free)
         if value is not free:
             self.add(PRIOR, transform.log_abs_det_jacobian(free, value))
@@ -223,10 +231,12 @@ class Simulate(Handler):
         *,
         offsets: dict[str, int],
         layout: Collection[str],
+        noncentred: Collection[str] = (),
         checked: bool = False,
     ) -> None:
         super().__init__(survey, inputs, lead)
         self.offsets, self.layout, self.checked = offsets, layout, checked
+        self.noncentred = noncentred
         self.coordinates: list[Tensor] = []
 
     def visit(self, site: Site, distribution: Any, msg: Message) -> Tensor:
@@ -242,6 +252,9 @@ class Simulate(Handler):
             value = self.given(site, distribution)
         if site.name in self.layout:
             free = biject_to(support_of(distribution)).inv(value)
+            if site.name in self.noncentred:
+                core = core_of(distribution)
+                free = (free - core.loc) / core.scale
             self.coordinates.append(free.reshape(*self.lead, -1))
         return value
 

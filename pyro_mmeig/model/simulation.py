@@ -26,6 +26,7 @@ def simulate(
     uniforms: Tensor,
     given: Values,
     layout: Names = (),
+    noncentred: Names = (),
     checked: bool = False,
 ) -> Values:
     """Draw the sites in `names` that are not `given`, using the columns of `uniforms` in turn."""
@@ -33,7 +34,9 @@ def simulate(
     for name in names:
         if name not in given:
             offsets[name], position = position, position + runner.survey.sites[name].uniforms
-    factory = partial(Simulate, offsets=offsets, layout=layout, checked=checked)
+    factory = partial(
+        Simulate, offsets=offsets, layout=layout, noncentred=noncentred, checked=checked
+    )
     return given | runner.run("draw", factory, {UNIFORMS: uniforms, **given})
 
 

@@ -22,6 +22,11 @@ Message = dict[str, Any]
 
 # The name under which the design appears among a site's parents.
 DESIGN = "<design>"
+# Families whose unconstrained value is `loc + scale * noise`.
+_LOCATION_SCALE = tuple(
+    getattr(torch.distributions, name)
+    for name in ("Normal", "LogNormal", "StudentT", "Laplace", "Cauchy")
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Site:
     scaled: bool
     point_mass: bool
     bounded: bool  # Whether the support moves with other sites.
+    floating: bool  # Whether it has a location and a scale, and the scale moves with other sites.
     free_shape: torch.Size | None  # The shape in unconstrained space, if continuous.
     choices: Tensor | None  # [choices, *event] values of one element, if finitely many.
 
@@ -82,7 +88,7 @@ def layers(distribution: Any) -> Iterator[Any]:
         distribution = getattr(distribution, "base_dist", None)
 
 
-def _core(distribution: Any) -> Any:
+def core_of(distribution: Any) -> Any:
     """The distribution under any wrappers that only reshape or mask it."""
     wrappers = (torch.distributions.Independent, dist.MaskedDistribution, dist.ExpandedDistribution)
     return next(layer for layer in layers(distribution) if not isinstance(layer, wrappers))
@@ -113,7 +119,7 @@ def _free_shape(distribution: Any, value: Tensor) -> torch.Size | None:
 
 
 def _choices(distribution: Any) -> Tensor | None:
-    core = _core(distribution)
+    core = core_of(distribution)
     if isinstance(core, torch.distributions.Binomial):  # Its counts may differ by element.
         return torch.arange(int(core.total_count.max()) + 1.0, device=core.total_count.device)
     if not getattr(core, "has_enumerate_support", False):
@@ -180,7 +186,8 @@ class _Surveyor(Messenger):
         self.used, pathwise = 0, _is_pathwise(distribution)
         value = widen(data) if observed else noise.draw(distribution, self._take, pathwise)
         parents = tracker.sources((value, distribution.log_prob(value), msg["mask"])) | before[0]
-        point_mass = isinstance(_core(distribution), dist.Delta)
+        core = core_of(distribution)
+        point_mass = isinstance(core, dist.Delta)
         self.sites[name] = Site(
             name=name,
             example=value,
@@ -198,6 +205,8 @@ class _Surveyor(Messenger):
             scaled=bool((torch.as_tensor(msg["scale"]) != 1).any()),
             point_mass=point_mass,
             bounded=bool(tracker.sources(limits_of(distribution)) - {DESIGN}),
+            floating=isinstance(core, _LOCATION_SCALE)
+            and bool(tracker.sources(core.scale) - {DESIGN}),
             free_shape=None if observed or point_mass else _free_shape(distribution, value),
             choices=None if observed else _choices(distribution),
         )

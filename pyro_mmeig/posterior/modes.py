@@ -17,6 +17,8 @@ from pyro_mmeig.posterior.newton import TOLERANCE, Status, approach, maximise
 _SAME_MODE = 0.5
 # A mode this many nats lighter than the heaviest changes no estimate.
 _NEGLIGIBLE = 12.0
+# A narrower peak, such as the tip of a funnel, is shaped by rounding and can hold false mass.
+_MAX_PRECISION = 1e24
 # Prior draws examined for each start that is chosen by its density.
 _SCREENED = 8
 # Hessian entries in one batch of searches.
@@ -106,6 +108,8 @@ def _climb(
     tallied = torch.bincount(optima.status, minlength=len(Status)).tolist()
     counts.update({status.name.lower(): tallied[status] for status in Status})
     status, values = optima.status.view(size, count), optima.values.view(size, count)
+    resolved = ~(optima.precision.diagonal(dim1=1, dim2=2).abs() > _MAX_PRECISION).any(1)
+    values = values.where(resolved.view(size, count), -math.inf)
     usable = status <= Status.STALLED
     # A saddle is no mode, but it is a better centre than nothing.
     usable |= (status == Status.SADDLE) & ~usable.any(1, keepdim=True)

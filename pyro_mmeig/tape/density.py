@@ -32,6 +32,9 @@ class DensityTape:
         self._point = self._inputs[: examples[0].numel()]
         self._programs: dict[int, Program | None] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_programs": {}}  # They hold closures, and are quick to rebuild.
+
     @classmethod
     def checked(
         cls, density: Density, examples: Sequence[Tensor], expected: Tensor

@@ -102,3 +102,10 @@ def test_model_that_cannot_travel():
 
     with pytest.raises(EIGError, match="cannot be sent"):
         eig(model, 1.0, executor=Interrupted())
+
+
+def test_escalation_and_chunking_do_not_depend_on_the_workers():
+    model, design = problems.six_sensors(), problems.sensor_pairs("12 14 15 16 24 25 35 36")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        remote = eig(model, design, tol=0.07, seed=0, executor=pool)
+    same(remote, eig(model, design, tol=0.07, seed=0))

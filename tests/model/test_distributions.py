@@ -281,3 +281,19 @@ def test_past_data_with_a_skewed_posterior(check):
         pyro.sample("y", dist.Normal(rate, design))
 
     check(model, 0.05, truths.additive(truths.quantiles(stats.gamma(2, scale=0.25)), 0.05))
+
+
+@pytest.mark.parametrize("family", [dist.Normal, dist.LogNormal])
+def test_centred_hierarchy_with_a_funnel(check, family):
+    def model(design):
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        effects = pyro.sample("effects", family(torch.zeros(6), spread).to_event(1))
+        effects = effects.log() if family is dist.LogNormal else effects
+        pyro.sample("y", dist.Normal(effects, design).to_event(1))
+
+    # The outcome is spherical, so its entropy follows from the density of its length.
+    sds = np.hypot(truths.quantiles(stats.halfnorm(), 2000), 0.2)[:, None]
+    lengths = np.linspace(0, 25, 5001)[1:]
+    density = stats.chi.pdf(lengths, 6, scale=sds).mean(0)
+    entropy = 0.005 * (density * np.log(np.pi**3 * lengths**5 / density)).sum()
+    check(model, 0.2, entropy - 6 * stats.norm(scale=0.2).entropy(), tol=0.05)
