@@ -56,7 +56,7 @@ METHODS = {
 GRIDS = {
     "Sine": partial(peers.grid, lambda w: [jnp.sin(3.5 * w)], 0.1, 0.2, 2.0, 1, 200, 100),
     "Quadratic, sd 2": partial(
-        peers.grid, lambda a, b, c: [a**2, b**2 / 2, c**2], 2.0, 0.0, 10.0, 3, 20, 32
+        peers.grid, lambda a, b, c: [a**2, b**2 / 2, c**2], 2.0, 0.0, 10.0, 3, 28, 32
     ),
 }
 
@@ -107,6 +107,9 @@ def main():
             name: measure(call, truth, SECONDS_FOR_DEFAULT if name == DEFAULT else SECONDS)
             for name, call in calls.items()
         }
+        if problem in GRIDS:
+            error, seconds, seeds = rows["bayesdesign"]
+            rows["bayesdesign"] = error, seconds / peers.GRID_DESIGNS, seeds
         print(f"\n### {problem}\n")
         header("Method", "RMSE", "Seconds", "Time over eig's", "Seeds")
         for name, (error, seconds, seeds) in rows.items():

@@ -19,12 +19,12 @@ def trial(name, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100, help="a tenth for costly problems")
+    parser.add_argument("--seeds", type=int, default=100, help="a fifth for costly problems")
     seeds, covers, wrongs = parser.parse_args().seeds, [], 0
     header("Problem", "Truth", "Runs", "Bias", "RMSE", "Covered", "Reliable", "Wrong")
     with workers() as pool:
         for name, case in CASES.items():
-            count, truth = seeds if case.cheap else max(seeds // 10, 1), case.truth()
+            count, truth = seeds if case.cheap else max(seeds // 5, 1), case.truth()
             trials = np.array(list(pool.map(trial, [name] * count, range(count))))
             value, stderr, low, high, reliable = trials.T
             error, covered = value - truth, (low <= truth) & (truth <= high)

@@ -125,7 +125,10 @@ CASES = {
     ),
     "Kinks": Case(measured(lambda: normals(2).abs()), 0.02, truth_of(np.abs, NORMAL, 0.02, 2)),
     "Flat region": Case(
-        measured(lambda: normals(2).relu()), 0.02, truth_of(lambda x: x.clip(0), NORMAL, 0.02, 2)
+        measured(lambda: normals(2).relu()),
+        0.02,
+        truth_of(lambda x: x.clip(0), NORMAL, 0.02, 2),
+        cheap=False,
     ),
     "Staircase": Case(
         measured(lambda: (3 * normals(1)).floor()),
@@ -133,7 +136,10 @@ CASES = {
         truth_of(lambda x: np.floor(3 * x), NORMAL, 0.1),
     ),
     "Modes against a boundary": Case(
-        measured(lambda: uniform(3) ** 6), 0.02, truth_of(lambda u: u**6, UNIFORM, 0.02, 3)
+        measured(lambda: uniform(3) ** 6),
+        0.02,
+        truth_of(lambda u: u**6, UNIFORM, 0.02, 3),
+        cheap=False,
     ),
     "Heavy-tailed prior": Case(
         measured(lambda: pyro.sample("theta", dist.Cauchy(0.0, 1.0)).asinh()),

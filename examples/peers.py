@@ -8,6 +8,8 @@ from pyro.contrib.oed.eig import marginal_eig
 from pyro.contrib.util import lexpand
 
 COMPONENTS = 32
+# bayesdesign fails on a grid of one design, so it gets copies, and its time is divided by them.
+GRID_DESIGNS = 2
 
 
 def marginal(model, design, steps):
@@ -49,8 +51,9 @@ def grid(means, sd, low, high, dim, points, cells):
     def likelihood(parameters, features, designs):
         predicted = means(*(getattr(parameters, f"theta{i}") for i in range(dim)))
         squares = sum((getattr(features, f"y{i}") - m) ** 2 for i, m in enumerate(predicted))
-        return jnp.exp(-squares / (2 * sd**2)) + 0 * designs.only
+        return jnp.exp(-squares / (2 * sd**2)) + 0 * designs.copy_number
 
-    designer = ExperimentDesigner(parameters, features, Grid(only=np.zeros(1)), likelihood)
+    designs = Grid(copy_number=np.arange(GRID_DESIGNS))
+    designer = ExperimentDesigner(parameters, features, designs, likelihood, design_chunk_size=1)
     designer.calculateEIG(parameters.normalize(np.ones(parameters.shape)))
-    return float(designer.EIG.sum()) * np.log(2)
+    return float(designer.EIG.mean()) * np.log(2)

@@ -52,6 +52,11 @@ class Rung:
     noncentred: bool = False
 
 
+# The most prior draws, and the nominal seconds for one sample within which they count as cheap.
+_BRUTE = Rung("nmc", len(_PRIOR_DRAWS) - 1)
+_BRUTE_SECONDS = 2e-3
+
+
 class Ladder:
     """The estimators that the options allow for one term, and the record of those tried."""
 
@@ -141,7 +146,7 @@ class Ladder:
                 (estimator.steps + TUNING_STEPS) * term.seconds(many * estimator.chains, 1) / many
             )
         if isinstance(estimator, Nested):
-            return term.seconds(estimator.draws, 0) / many
+            return term.table_seconds(many, estimator.draws) / many
         starts = getattr(getattr(estimator, "search", None), "first", 0)
         searching = _ITERATIONS * term.seconds(many * starts, 2) if starts else 0.0
         return (searching + term.seconds(many * getattr(estimator, "draws", 1), 0)) / many
@@ -195,6 +200,10 @@ class Ladder:
             missing = quality.gap > 2 * quality.covered_gap and not stuck
             if fits and missing and options.num_starts is None and reach < _MAX_REACH:
                 rungs.append(Rung(family, max(level, 1), reach + 1))
+            # With little information, 64 times the prior draws cost less than the richest mixture.
+            brute = self._best_gap("nmc") < 8 and self.seconds(_BRUTE) < _BRUTE_SECONDS
+            if self.roams and level == 2 and brute:
+                rungs.append(_BRUTE)
             close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
             free = options.M is None or options.num_starts is None
             if free and level + 1 < len(_MIXTURES) and (close or not self.roams):
@@ -203,7 +212,7 @@ class Ladder:
             rungs.append(Rung("mnis"))
             # Few informative outcomes: brute force works whatever the posterior's shape.
             if self._best_gap("nmc") < 1.5:
-                rungs.append(Rung("nmc", 2))
+                rungs.append(_BRUTE)
             # Short ridges: a richer mixture is worth a try before long chains.
             if family == "annealed" and level >= 2 and self._best_gap("mnis") < quality.gap / 2:
                 rungs.append(Rung("mnis", 2, 1))

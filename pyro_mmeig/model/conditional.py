@@ -201,6 +201,15 @@ class Conditional:
         ]
         return passes * self.runner.seconds(rows * self.num_combinations)
 
+    def table_seconds(self, size: int, count: int) -> float:
+        """The nominal time for the likelihoods of `size` posteriors at `count` prior draws."""
+        if not self.shared_prior:
+            return self.seconds(size * count, 0)
+        cell = sum(self.runner.survey.sites[name].example.numel() for name in self.fixed)
+        return (
+            self.seconds(count, 0) + size * count * self.num_combinations * cell * _SECONDS_PER_CELL
+        )
+
     def coordinates(self, values: Values) -> Tensor:
         """The points [rows, dim] at which the free sites have the given values."""
         rows = len(next(iter(values.values())))
@@ -370,10 +379,10 @@ class Conditional:
             owners = torch.arange(self.size, device=self.device).repeat_interleave(count)
             flat = points.expand(self.size, -1, -1).flatten(0, 1)
             return self.log_density(flat, owners)[1].reshape(self.size, count)
-        parts, cell = [], _SECONDS_PER_CELL * sum(v[0].numel() for v in self.values.values())
+        parts = []
         for some in points[0].split(max(_TABLE_CELLS // (self.size * self.num_combinations), 1)):
             output = self.runner.table("density", self._score, self.values, self._inputs(some, {}))
-            self.tally.work += self.runner.seconds(len(some)) + output[LIKELIHOOD].numel() * cell
+            self.tally.work += self.table_seconds(self.size, len(some))
             parts.append(self._summed(*self._by_combination(output, (self.size, len(some))))[1])
         return torch.cat(parts, 1)
 
