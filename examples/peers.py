@@ -32,9 +32,10 @@ def marginal(model, design, steps):
 
     optimiser = pyro.optim.ClippedAdam({"lr": 0.02, "lrd": 0.02 ** (1 / steps)})
     with pyro.validation_enabled(False):
-        return marginal_eig(
+        value = marginal_eig(
             model, design, "y", "theta", 256, steps, guide, optimiser, final_num_samples=50_000
         )
+    return value.detach()
 
 
 def grid(means, sd, low, high, dim, points, cells):

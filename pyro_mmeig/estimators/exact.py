@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError
-from pyro_mmeig.model.conditional import MAX_COMBINATIONS, Conditional, combinations
+from pyro_mmeig.model.conditional import Conditional
+from pyro_mmeig.model.discrete import MAX_COMBINATIONS, combinations
 from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.handlers import VIOLATIONS
 from pyro_mmeig.posterior.uniforms import latin_hypercubes

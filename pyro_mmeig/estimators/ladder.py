@@ -1,33 +1,15 @@
 """Choose an estimator for one evidence term, and a stronger one when its bounds are too wide."""
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 
 from pyro_mmeig.estimators.evidence import Estimator
-from pyro_mmeig.estimators.laplace import Laplace, Manifold
-from pyro_mmeig.estimators.options import CLOSED_FORM, Options
-from pyro_mmeig.estimators.sampling import Annealed, Importance, Nested, Summed
+from pyro_mmeig.estimators.options import Options
+from pyro_mmeig.estimators.rungs import ANNEALING, MIXTURES, PRIOR_DRAWS, Catalogue, Rung
 from pyro_mmeig.estimators.summary import Quality
 from pyro_mmeig.model.conditional import Conditional
 from pyro_mmeig.model.runner import Route
-from pyro_mmeig.posterior.annealing import TUNING_STEPS
-from pyro_mmeig.posterior.modes import Search
 
-# Inner draws, by level of effort.
-_PRIOR_DRAWS = (512, 4096, 32768)
-_TANGENT_DRAWS = 32
-# Inner draws, ridge pieces and refits of the mixture, by level of effort.
-_MIXTURES = ((64, 32, 0), (96, 128, 0), (256, 128, 1), (1024, 256, 2))
-# Temperatures and chains, by level of effort.
-_ANNEALING = ((100, 8), (300, 8), (600, 16), (1200, 16), (2400, 16), (4800, 16), (8000, 20))
-# Starts in the first round. A round costs little more with 24 than with 8 if the model is cheap.
-_FEW_STARTS, _MANY_STARTS = 6, 24
-_CHEAP_HESSIAN = 2e-5
-# By reach, the share of mass in modes found once at which a search goes on. The first searches
-# accept more of it, because the bounds will check them.
-_LONELY = (0.25, 0.12, 0.05, 0.05)
-# Newton iterations in a typical search, for budgeting.
-_ITERATIONS = 15
 # Below this share of effective draws, more of the same mixture will not help.
 _HOPELESS_SHARE = 0.15
 # Above this share, the mixture's components are the right shape.
@@ -42,18 +24,8 @@ _MAX_SECONDS = 0.5
 _MAX_TABLE_OUTCOMES = 500
 
 
-@dataclass(frozen=True)
-class Rung:
-    """A family of estimators and the effort within it: `reach` for searches, `level` otherwise."""
-
-    family: str
-    level: int = 0
-    reach: int = 0
-    noncentred: bool = False
-
-
 # The most prior draws, and the nominal seconds for one sample within which they count as cheap.
-_BRUTE = Rung("nmc", len(_PRIOR_DRAWS) - 1)
+_BRUTE = Rung("nmc", len(PRIOR_DRAWS) - 1)
 _BRUTE_SECONDS = 2e-3
 
 
@@ -63,8 +35,8 @@ class Ladder:
     def __init__(self, forms: list[Conditional], options: Options, marginal: bool) -> None:
         self._forms, self.options, term = forms, options, forms[0]
         self.tried: dict[Rung, Quality] = {}
-        pinned = options.M is not None or options.num_starts is not None
-        self.roams = options.method == "auto" and not pinned and options.proposal == "student"
+        self._catalogue = Catalogue(term, options)
+        self.roams = self._catalogue.roams
         outcomes = sum(term.runner.survey.sites[name].example.numel() for name in term.fixed)
         looped = term.runner.route("density") is Route.LOOP
         # A looped model can fill a table quickly only if the rows differ in outcomes alone.
@@ -75,81 +47,19 @@ class Ladder:
             self.rung = Rung("nmc" if self.roams and tabular else "mnis")
         else:
             self.rung = Rung(options.method)
-        cheap = term.seconds(1024, 2) / 1024 < _CHEAP_HESSIAN
-        self._starts = _MANY_STARTS if cheap else _FEW_STARTS
 
     @property
     def term(self) -> Conditional:
         """The integral, in the coordinates now in use."""
         return self._forms[-1 if self.rung.noncentred else 0]
 
-    def _search(self, reach: int) -> Search:
-        patient = self.options.method in CLOSED_FORM
-        if self.options.num_starts is not None:
-            return Search(self.options.num_starts, self.options.num_starts, patient=patient)
-        first = self._starts * 3**reach
-        most = 3 * _MANY_STARTS * 3**reach
-        if reach or self.options.method in ("auto", "mnis"):
-            return Search(first, most, _LONELY[reach], screen=reach > 0)
-        # With no retries to follow, nothing would mend a quick search that had missed modes.
-        return Search(first, 3 * most, patient=patient)
-
-    def _estimator(self, rung: Rung) -> Estimator:
-        family, level, inner = rung.family, rung.level, self.options.M
-        if family == "exact":
-            return Summed()
-        if family == "nmc":
-            return Nested(inner or _PRIOR_DRAWS[level], textbook=self.options.method == "nmc")
-        if family == "annealed":
-            steps, chains = _ANNEALING[level]
-            return Annealed(steps, inner or chains)
-        if family == "manifold":
-            return Manifold(self._search(0), inner or _TANGENT_DRAWS)
-        if family in ("mla", "laplace"):
-            return Laplace(self._search(0), one_mode=family == "laplace")
-        draws, pieces, refits = _MIXTURES[level]
-        return Importance(
-            self._search(rung.reach),
-            inner or draws,
-            pieces,
-            refits,
-            gaussian=self.options.proposal == "gaussian",
-            one_mode=family == "lais",
-        )
-
     def stages(self) -> tuple[Estimator, ...]:
         """The current estimator, followed by those that retry the samples it fails on."""
-        rung, first = self.rung, self._estimator(self.rung)
-        retries: list[Rung] = []
-        if rung.family == "mnis" and self.options.M is None and self.options.num_starts is None:
-            retries = [
-                Rung("mnis", min(rung.level + 2, 3), rung.reach + 1),
-                *([Rung("annealed", 2)] if self.roams else []),
-            ]
-        elif rung.family == "annealed" and self.options.M is None:
-            retries = [Rung("annealed", min(rung.level + 2, len(_ANNEALING) - 1))]
-            retries += [Rung("mnis", 3, 2)] if self.roams else []
-        stages = [
-            first,
-            *(self._estimator(r) for r in retries if self.seconds(r) < 4 * _MAX_SECONDS),
-        ]
-        last = max((i for i, s in enumerate(stages) if isinstance(s, Importance)), default=0)
-        if isinstance(stage := stages[last], Importance):
-            stages[last] = replace(stage, patch=True)
-        return tuple(stages)
+        return self._catalogue.stages(self.rung, self.term)
 
     def seconds(self, rung: Rung) -> float:
-        """The nominal time for one outer sample, when there are many."""
-        estimator, term, many = self._estimator(rung), self.term, 256
-        if isinstance(estimator, Annealed):
-            return (
-                (estimator.steps + TUNING_STEPS) * term.seconds(many * estimator.chains, 1) / many
-            )
-        if isinstance(estimator, Nested):
-            return term.table_seconds(many, estimator.draws) / many
-        starts = getattr(getattr(estimator, "search", None), "first", 0)
-        searching = _ITERATIONS * term.seconds(many * starts, 2) if starts else 0.0
-        return (searching + term.seconds(many * getattr(estimator, "draws", 1), 0)) / many
+        """The nominal time for one outer sample."""
+        return self._catalogue.seconds(rung, self.term)
 
     def excess(self, quality: Quality, tol: float, max_gap: float) -> float:
         """How many times wider than wanted the current rung's bounds are."""
@@ -183,12 +93,12 @@ class Ladder:
     def _candidates(self, quality: Quality, excess: float, tol: float) -> list[Rung]:
         family, level, reach, noncentred = astuple(self.rung)
         options, rungs = self.options, []
-        if family == "nmc" and options.M is None and level + 1 < len(_PRIOR_DRAWS):
+        if family == "nmc" and options.M is None and level + 1 < len(PRIOR_DRAWS):
             slow = self.term.runner.route("density") is Route.LOOP
             if not self.roams or (level == 0 and excess < 7) or (slow and quality.gap < 2):
                 rungs.append(Rung(family, level + 1))
         elif family == "mnis":
-            share = quality.stats["effective_size"] / (options.M or _MIXTURES[level][0])
+            share = quality.stats["effective_size"] / (options.M or MIXTURES[level][0])
             # If the mixture fits wherever it reaches, what is missing is modes or ridges.
             fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
             found = [
@@ -206,7 +116,7 @@ class Ladder:
                 rungs.append(_BRUTE)
             close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
             free = options.M is None or options.num_starts is None
-            if free and level + 1 < len(_MIXTURES) and (close or not self.roams):
+            if free and level + 1 < len(MIXTURES) and (close or not self.roams):
                 rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
         if self.roams:
             rungs.append(Rung("mnis"))
@@ -230,4 +140,4 @@ class Ladder:
             return [Rung("annealed")]
         # Each level about halves the gap.
         leaps = (2, 1) if self._best_gap("annealed") > 20 * tol else (1,)
-        return [Rung("annealed", min(max(levels) + leap, len(_ANNEALING) - 1)) for leap in leaps]
+        return [Rung("annealed", min(max(levels) + leap, len(ANNEALING) - 1)) for leap in leaps]

@@ -6,8 +6,9 @@ from contextlib import AbstractContextManager
 
 from pyro_mmeig.estimators.chunk import Chunk, Samples, design_gradient, differentiating
 from pyro_mmeig.estimators.exact import exact_eig, is_enumerable
-from pyro_mmeig.estimators.ladder import Ladder, Rung
+from pyro_mmeig.estimators.ladder import Ladder
 from pyro_mmeig.estimators.options import CLOSED_FORM, Options
+from pyro_mmeig.estimators.rungs import Rung
 from pyro_mmeig.estimators.summary import Mean, Summary, summarise
 from pyro_mmeig.model.experiment import Experiment, Term
 from pyro_mmeig.model.sandbox import derive_seed, sandbox

@@ -10,13 +10,8 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError
-from pyro_mmeig.model.handlers import (
-    FREE,
-    LIKELIHOOD,
-    PRIOR,
-    Score,
-    Values,
-)
+from pyro_mmeig.model.discrete import combinations
+from pyro_mmeig.model.handlers import FREE, LIKELIHOOD, PRIOR, Score, Values
 from pyro_mmeig.model.roles import Names
 from pyro_mmeig.model.runner import Route, Runner
 from pyro_mmeig.model.simulation import Population, num_uniforms, simulate
@@ -28,8 +23,6 @@ from pyro_mmeig.tape.density import GAUSS_NEWTON, DensityTape
 
 # Each Hessian holds the square of this many numbers, and takes as many backward passes.
 MAX_DIMENSION = 1000
-# Every evaluation of the density runs the model once for each combination.
-MAX_COMBINATIONS = 2**16
 # Rough costs, for budgeting effort: a gradient against a value, one operation on a tape with
 # its share of the algorithm around it, and the overhead of a tape call counted in rows.
 _BACKWARD_COST = 3
@@ -44,29 +37,6 @@ _WIDE = 64
 _TABLE_CELLS = 2**21
 # A normal distribution's interquartile range, in standard deviations.
 _QUARTILE_RANGE = 1.349
-
-
-def combinations(sites: list[Site]) -> Values:
-    """Every joint value of some discrete sites, as [combinations, *site shape] tensors."""
-    total = math.prod(site.num_combinations for site in sites)
-    if total > MAX_COMBINATIONS:
-        raise EIGError(
-            f"The discrete sites {[site.name for site in sites]} have more than "
-            f"{MAX_COMBINATIONS} combinations, too many to sum. Fold per-observation labels into "
-            "the likelihood with MixtureSameFamily."
-        )
-    values: Values = {}
-    stride = 1
-    for site in sites:
-        assert site.choices is not None
-        base, device = len(site.choices), site.choices.device
-        places = base ** torch.arange(
-            site.example.numel() // site.choices[0].numel(), device=device
-        )
-        digits = torch.arange(int(total), device=device)[:, None] // (stride * places) % base
-        values[site.name] = site.choices[digits].reshape(-1, *site.example.shape)
-        stride *= int(site.num_combinations)
-    return values
 
 
 def _check_latent(site: Site) -> None:
