@@ -24,7 +24,7 @@ from pyro_mmeig.progress import progress_bar
 
 # Outer samples for one step, and the loose tolerance that sets its inner effort.
 _STEP_SAMPLES = 128
-_STEP_TOL = 0.05
+_STEP_TOL = 0.1
 # Random designs scored for each restart, of which the best are kept.
 _SCREENED = 8
 # The design returned is the average over this last part of the steps, which removes their noise.
@@ -148,7 +148,7 @@ def optimize_design(
     starts = space.start[None]
     if restarts:
         random = space.random(_SCREENED * restarts, derive_seed(search.problem.seed, 2))
-        stream, rough = search.fresh_stream(), search.rough(_STEP_SAMPLES, 10 * _STEP_TOL)
+        stream, rough = search.fresh_stream(), search.rough(_STEP_SAMPLES, 5 * _STEP_TOL)
         runs = [search.start(space.to_design(point), stream, rough) for point in random]
         drive(runs)
         search.record("screen", space.to_design(random).to(initial.dtype), runs)

@@ -115,7 +115,9 @@ class Ladder:
             if self.roams and level == 2 and brute:
                 rungs.append(_BRUTE)
             close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
-            free = options.M is None or options.num_starts is None
+            # If too few starts were asked for, no number of draws will make up for them.
+            starved = share > _GOOD_SHARE and quality.gap > max(4 * quality.covered_gap, 1)
+            free = options.num_starts is None or (options.M is None and not starved)
             if free and level + 1 < len(MIXTURES) and (close or not self.roams):
                 rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
         if self.roams:

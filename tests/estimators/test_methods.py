@@ -123,3 +123,9 @@ def test_cap_on_samples_warns(monkeypatch):
     monkeypatch.setattr("pyro_mmeig.estimators.run.MAX_SAMPLES", 512)
     with pytest.warns(EIGWarning, match="stopped at its cap"):
         estimate(problems.sine(), 1.0, tol=0.003, seed=0)
+
+
+def test_too_few_starts_do_not_buy_more_draws():
+    with pytest.warns(EIGWarning, match="Raise num_starts"):
+        result = estimate(problems.quadratic(0.1), 1.0, num_starts=4, N=256, seed=0)
+    assert result.diagnostics.model_evaluations / 256 < 256
