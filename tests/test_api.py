@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 
 import numpy as np
 import pyro
@@ -127,3 +128,9 @@ def test_progress_is_quiet_unless_asked(capsys):
     assert capsys.readouterr() == ("", "")
     eig(SINE, 1.0, progress=True)
     assert "EIG" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="needs exception notes")
+def test_a_models_own_error_says_what_shape_it_was_given():
+    with pytest.raises(TypeError, match=r"one design of shape \(\)"):
+        pyro_mmeig.best_design(lambda times: SINE(times / len(times)), [1.0, 2.0])

@@ -44,7 +44,15 @@ class Problem:
     def experiment(self, design: Tensor) -> Experiment:
         """The model at one design, as `split` gives it."""
         with sandbox(derive_seed(self.seed), design.device, self._parameters):
-            experiment = Experiment(self.model, design, self.outcomes, self.targets, self._past)
+            try:
+                experiment = Experiment(self.model, design, self.outcomes, self.targets, self._past)
+            except (TypeError, IndexError, RuntimeError) as error:
+                if hasattr(error, "add_note"):  # From Python 3.11.
+                    error.add_note(
+                        f"pyro_mmeig ran the model on one design of shape {tuple(design.shape)}. "
+                        "If it expects another, reshape the design or the candidates."
+                    )
+                raise
         self._parameters, self._past = experiment.parameters, experiment.past
         return experiment
 
