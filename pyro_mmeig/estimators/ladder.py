@@ -91,35 +91,14 @@ class Ladder:
         self.rung = min(self.tried, key=lambda rung: self.tried[rung].gap)
 
     def _candidates(self, quality: Quality, excess: float, tol: float) -> list[Rung]:
-        family, level, reach, noncentred = astuple(self.rung)
-        options, rungs = self.options, []
+        family, level, options = self.rung.family, self.rung.level, self.options
+        rungs = []
         if family == "nmc" and options.M is None and level + 1 < len(PRIOR_DRAWS):
             slow = self.term.runner.route("density") is Route.LOOP
             if not self.roams or (level == 0 and excess < 7) or (slow and quality.gap < 2):
                 rungs.append(Rung(family, level + 1))
         elif family == "mnis":
-            share = quality.stats["effective_size"] / (options.M or MIXTURES[level][0])
-            # If the mixture fits wherever it reaches, what is missing is modes or ridges.
-            fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
-            found = [
-                seen.stats["modes"]
-                for rung, seen in self.tried.items()
-                if (rung.family, rung.noncentred) == (family, noncentred)
-            ]
-            stuck = len(found) > 1 and found[-1] <= _MORE_MODES * found[-2]
-            missing = quality.gap > 2 * quality.covered_gap and not stuck
-            if fits and missing and options.num_starts is None and reach < _MAX_REACH:
-                rungs.append(Rung(family, max(level, 1), reach + 1))
-            # With little information, 64 times the prior draws cost less than the richest mixture.
-            brute = self._best_gap("nmc") < 8 and self.seconds(_BRUTE) < _BRUTE_SECONDS
-            if self.roams and level == 2 and brute:
-                rungs.append(_BRUTE)
-            close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
-            # If too few starts were asked for, no number of draws will make up for them.
-            starved = share > _GOOD_SHARE and quality.gap > max(4 * quality.covered_gap, 1)
-            free = options.num_starts is None or (options.M is None and not starved)
-            if free and level + 1 < len(MIXTURES) and (close or not self.roams):
-                rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
+            rungs += self._richer_mixtures(quality, tol)
         if self.roams:
             rungs.append(Rung("mnis"))
             # Few informative outcomes: brute force works whatever the posterior's shape.
@@ -131,6 +110,33 @@ class Ladder:
         if self.roams or family == "annealed":
             rungs += self._longer_chains(tol)
         return rungs + [Rung("mnis", 2, 1)] * self.roams
+
+    def _richer_mixtures(self, quality: Quality, tol: float) -> list[Rung]:
+        family, level, reach, noncentred = astuple(self.rung)
+        options, rungs = self.options, []
+        share = quality.stats["effective_size"] / (options.M or MIXTURES[level][0])
+        # If the mixture fits wherever it reaches, what is missing is modes or ridges.
+        fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
+        found = [
+            seen.stats["modes"]
+            for rung, seen in self.tried.items()
+            if (rung.family, rung.noncentred) == (family, noncentred)
+        ]
+        stuck = len(found) > 1 and found[-1] <= _MORE_MODES * found[-2]
+        missing = quality.gap > 2 * quality.covered_gap and not stuck
+        if fits and missing and options.num_starts is None and reach < _MAX_REACH:
+            rungs.append(Rung(family, max(level, 1), reach + 1))
+        # With little information, 64 times the prior draws cost less than the richest mixture.
+        brute = self._best_gap("nmc") < 8 and self.seconds(_BRUTE) < _BRUTE_SECONDS
+        if self.roams and level == 2 and brute:
+            rungs.append(_BRUTE)
+        close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
+        # If too few starts were asked for, no number of draws will make up for them.
+        starved = share > _GOOD_SHARE and quality.gap > max(4 * quality.covered_gap, 1)
+        free = options.num_starts is None or (options.M is None and not starved)
+        if free and level + 1 < len(MIXTURES) and (close or not self.roams):
+            rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
+        return rungs
 
     def _best_gap(self, family: str) -> float:
         gaps = [seen.gap for rung, seen in self.tried.items() if rung.family == family]

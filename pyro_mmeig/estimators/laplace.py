@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_mmeig.estimators.evidence import Evidence, Truth
 from pyro_mmeig.posterior.density import Posteriors, standard_normal
-from pyro_mmeig.posterior.mixture import Mixture
+from pyro_mmeig.posterior.mixture import Mixture, covariance_roots
 from pyro_mmeig.posterior.modes import Modes, Search
 from pyro_mmeig.posterior.newton import Status, maximise
 
@@ -30,9 +30,8 @@ def _mean_log_prior(posteriors: Posteriors, mixture: Mixture) -> Tensor:
     The paper takes the value at the mode. The curvature makes linear Gaussian models exact.
     """
     owners, index = (mixture.log_weight > -math.inf).nonzero().T
-    loc, identity = mixture.loc[owners, index], torch.eye(posteriors.dim, device=owners.device)
+    loc, axes = mixture.loc[owners, index], covariance_roots(mixture.factor[owners, index])
     centre = posteriors.log_density(loc, owners)[0]
-    axes = torch.linalg.solve_triangular(mixture.factor[owners, index], identity, upper=False)
     mean = centre.clone()
     for axis in axes.unbind(1):
         sides = posteriors.log_density(torch.cat([loc + axis, loc - axis]), owners.repeat(2))[0]

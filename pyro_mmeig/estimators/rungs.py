@@ -59,7 +59,7 @@ class Catalogue:
             return Search(self.options.num_starts, self.options.num_starts, patient=patient)
         first = self._starts * 3**reach
         most = 3 * _MANY_STARTS * 3**reach
-        if reach or self.options.method in ("auto", "mnis"):
+        if self.options.method in ("auto", "mnis"):
             return Search(first, most, _LONELY[reach], screen=reach > 0)
         # With no retries to follow, nothing would mend a quick search that had missed modes.
         return Search(first, 3 * most, patient=patient)

@@ -25,7 +25,7 @@ from torch.nn.functional import pad
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.model.conditional import Conditional
 from pyro_mmeig.model.sites import Message, Survey, limits_of, support_of
-from pyro_mmeig.posterior.mixture import Mixture, pick
+from pyro_mmeig.posterior.mixture import Mixture, covariance_roots, pick
 
 # Wider copies of each component, as (scale, weight), and one component over the prior's bulk.
 _TAILS = ((1.0, 0.978), (2.0, 0.015), (6.0, 0.004))
@@ -74,14 +74,14 @@ class Gaussians:
             if name in names:
                 layout[name] = slice(len(kept), len(kept) + span.stop - span.start)
                 kept += range(span.start, span.stop)
-        identity = torch.eye(posterior.dim, device=posterior.device)
-        spread = torch.linalg.solve_triangular(mixture.factor, identity, upper=False)[..., kept]
+        spread = covariance_roots(mixture.factor)[..., kept]
         # QR factors the covariance without squaring its condition number.
         upper = torch.linalg.qr(spread, mode="r").R
         root = upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
         loc, log_weight = mixture.loc[..., kept], mixture.log_weight
         if tails:
-            broad = _PRIOR_SCALE * identity[kept][:, kept].expand(len(root), 1, -1, -1)
+            identity = torch.eye(len(kept), device=posterior.device)
+            broad = _PRIOR_SCALE * identity.expand(len(root), 1, -1, -1)
             root = torch.cat([factor * root for factor, _ in _TAILS] + [broad], 1)
             loc = torch.cat([loc] * len(_TAILS) + [0 * loc[:, :1]], 1)
             last = torch.full_like(log_weight[:, :1], math.log(_PRIOR_WEIGHT))

@@ -13,7 +13,7 @@ from pyro_mmeig.model.roles import Names, latent_names, past_names
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sandbox import derive_seed, resolve_seed
 from pyro_mmeig.model.simulation import pilot
-from pyro_mmeig.posterior.mixture import pick
+from pyro_mmeig.posterior.mixture import covariance_roots, pick
 from pyro_mmeig.posterior.modes import Modes
 from pyro_mmeig.posterior.single import fit
 
@@ -106,8 +106,7 @@ class DataPosterior:
             covariances = weights.new_zeros(len(weights), 0, 0)
         else:
             mixture, dim = self.modes.mixture, posterior.dim
-            identity = torch.eye(dim, device=posterior.device)
-            axes = _STEP * torch.linalg.solve_triangular(mixture.factor[0], identity, upper=False)
+            axes = _STEP * covariance_roots(mixture.factor[0])
             points = mixture.loc[0, :, None] + torch.cat([0 * axes[:, :1], axes, -axes], 1)
             owners = torch.zeros(points.shape[:2], dtype=torch.long, device=posterior.device)
             values = posterior.site_values(points.flatten(0, 1), owners.flatten(), best=True)

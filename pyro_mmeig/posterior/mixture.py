@@ -102,8 +102,7 @@ class Mixture:
         if self.dof < math.inf:
             half = torch.full((size, count, 1), self.dof / 2, device=device)
             noise *= (half / torch._standard_gamma(half)).sqrt()
-        identity = torch.eye(dim, device=device)
-        roots = torch.linalg.solve_triangular(self.factor, identity, upper=False)
+        roots = covariance_roots(self.factor)
         if width == 1:
             return self.loc + noise @ roots[:, 0]
         index = (chosen + width * torch.arange(size, device=device)[:, None]).flatten()
@@ -139,6 +138,12 @@ class Mixture:
             old = block.log_weight.exp() * (inertia + _KEPT_WEIGHT * total.sum(1, keepdim=True))
             log_weight[rows, :width] = (total + old).log().log_softmax(1)
         return Mixture(loc, factor, log_weight, self.dof)
+
+
+def covariance_roots(factor: Tensor) -> Tensor:
+    """For precision factors [..., dim, dim], matrices whose rows are axes of one deviation."""
+    identity = torch.eye(factor.shape[-1], device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
 def floored_factor(points: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
