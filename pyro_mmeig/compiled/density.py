@@ -1,0 +1,171 @@
+"""A traced log density, and the programs for it and its derivatives."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mmeig import threads
+from pyro_mmeig.compiled import loops, machine, special
+from pyro_mmeig.compiled.calculus import Calculus
+from pyro_mmeig.compiled.graph import (
+    MAX_NODES,
+    Listing,
+    Node,
+    TooLarge,
+    listing,
+    needed,
+    rebuild,
+    substitute,
+)
+from pyro_mmeig.compiled.program import SECONDS_PER_SUM, Program, assemble
+from pyro_mmeig.compiled.steps import CompiledSteps, array, job
+from pyro_mmeig.posterior.density import Kind
+
+# Rough costs in sums: a row's way into and out of the machine, and a table's cell once it is used.
+_ROW_COST, _CELL_COST = 20, 60
+
+
+@dataclass(frozen=True)
+class Density:
+    """A log prior, log likelihood and log joint.
+
+    Its inputs are `dim` coordinates, then `columns` values that are fixed for each posterior, then
+    numbers that all share. Equal densities share their programs, and a density is traced afresh
+    for every call, so a model that has changed never meets an old program.
+    """
+
+    rows: Listing
+    dim: int
+    columns: int
+    _programs: dict[Kind, Program | None] = field(default_factory=dict, compare=False)
+
+    @staticmethod
+    def of(
+        inputs: Sequence[Sequence[Node]],
+        outputs: Sequence[Node],
+        cases: Sequence[dict[Node, float]],
+    ) -> "Density":
+        """From a traced prior and likelihood, summed over `cases` of some discrete inputs.
+
+        `inputs` are the coordinates, the fixed values and the shared numbers.
+        """
+        order, lift = needed(outputs), outputs[0].graph.lift
+        if len(order) * len(cases) > MAX_NODES / 4:
+            raise TooLarge("too many operations over all values of the discrete latents")
+        parts = [
+            substitute(outputs, {x: lift(value) for x, value in case.items()}, order)
+            for case in cases
+        ]
+        prior, likelihood = parts[0]
+        joint = special.logsumexp([a + b for a, b in parts])
+        if len(parts) > 1:
+            prior = special.logsumexp([a for a, _ in parts])
+            likelihood = prior.equals(-math.inf).choose(prior, joint - prior)
+        rows = listing([x for some in inputs for x in some], [prior, likelihood, joint])
+        return _shared(Density(rows, len(inputs[0]), len(inputs[1])))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restored, (self.rows, self.dim, self.columns)
+
+    def program(self, kind: Kind) -> Program | None:
+        """The program of a kind, or None if it would be too large or is no different."""
+        if kind not in self._programs:
+            try:
+                self._programs[kind] = self._assemble(kind)
+            except TooLarge:
+                self._programs[kind] = None
+        return self._programs[kind]
+
+    def _assemble(self, kind: Kind) -> Program | None:
+        # In a new graph, so that rounding does not depend on which programs were asked for earlier.
+        inputs, (prior, likelihood, joint) = rebuild(self.rows)
+        points, fixed = inputs[: self.dim], inputs[self.dim : self.dim + self.columns]
+        calculus, traced = Calculus(prior.graph, points), len(prior.graph.nodes)
+        outputs = [likelihood] if kind is Kind.TABLE else [prior, likelihood]
+        if kind is Kind.GRADIENTS:
+            outputs += calculus.gradient(prior) + calculus.gradient(likelihood)
+        elif kind in (Kind.HESSIAN, Kind.GAUSS_NEWTON):
+            silent = calculus.residuals(joint, fixed) if kind is Kind.GAUSS_NEWTON else set()
+            if kind is Kind.GAUSS_NEWTON and not silent:
+                return None
+            outputs = [joint, *calculus.gradient(joint), *calculus.hessian(joint, silent)]
+        shared = inputs[self.dim + self.columns :]
+        return assemble(outputs, points, fixed, shared, traced, staged=kind is Kind.TABLE)
+
+
+@functools.lru_cache(maxsize=32)
+def _shared(density: Density) -> Density:
+    return density
+
+
+def _restored(rows: Listing, dim: int, columns: int) -> Density:
+    return _shared(Density(rows, dim, columns))
+
+
+class Bound:
+    """A density at one design. `shared` are the values of its shared inputs."""
+
+    steps = CompiledSteps()
+
+    def __init__(self, density: Density, shared: Tensor) -> None:
+        self.density, self._shared = density, array(shared)[None]
+        self._numbers: dict[Kind, np.ndarray] = {}
+
+    def has(self, kind: Kind) -> bool:
+        """Whether there is a program of this kind."""
+        return self.density.program(kind) is not None
+
+    def job(self, kind: Kind, fixed: Tensor) -> tuple[Program, loops.Job]:
+        """The program of a kind, and its job for posteriors with `fixed` [posteriors, columns]."""
+        program = self.density.program(kind)
+        assert program is not None
+        if kind not in self._numbers:
+            self._numbers[kind], first = program.constants, program.prologue
+            if first is not None:
+                out, row = np.empty((first.outputs, 1)), np.zeros(1, np.int64)
+                once = job(first, first.constants, self._shared)
+                loops.evaluate(once, np.zeros((1, 0)), row, out, 0, 1)
+                self._numbers[kind] = out.reshape(-1)
+        return program, job(program, self._numbers[kind], array(fixed))
+
+    def evaluate(self, kind: Kind, points: Tensor, fixed: Tensor, owners: Tensor) -> Tensor:
+        """The outputs [outputs, rows] at `points` [rows, dim] of the posteriors `owners`."""
+        program, work = self.job(kind, fixed)
+        out = np.empty((program.outputs, len(points)))
+        task = functools.partial(loops.evaluate, work, array(points), array(owners), out)
+        threads.spread(
+            task, len(points), len(points) * program.cost * SECONDS_PER_SUM, machine.LANES
+        )
+        return torch.from_numpy(out)
+
+    def tabulate(self, points: Tensor, fixed: Tensor) -> Tensor:
+        """The log likelihood [posteriors, rows] at `points` [rows, dim]."""
+        program, work = self.job(Kind.TABLE, fixed)
+        out = np.empty((len(fixed), len(points)))
+        task = functools.partial(loops.tabulate, work, program.split, array(points), out)
+        threads.spread(task, len(points), self.table_seconds(*out.shape), machine.LANES)
+        return torch.from_numpy(out)
+
+    def table_seconds(self, size: int, count: int) -> float:
+        """The nominal time for `tabulate`."""
+        program = self.density.program(Kind.TABLE)
+        assert program is not None
+        again = 1 - program.split / len(program.code)
+        return count * (program.cost * (1 + size * again) + size * _CELL_COST) * SECONDS_PER_SUM
+
+    def seconds(self, rows: int, order: int) -> float:
+        """The nominal time for derivatives up to `order`, or zero if they have no program.
+
+        The derivatives' programs take time to build, so their cost is guessed from the density's.
+        """
+        program, dim = self.density.program(Kind.VALUES), self.density.dim
+        assert program is not None
+        if order == 2 and len(program.code) * dim > MAX_NODES / 10 and not self.has(Kind.HESSIAN):
+            return 0.0
+        cost = (program.cost, 3 * program.cost, (2 + dim / 2) * program.cost + dim**3 / 2)[order]
+        return rows * (cost + _ROW_COST * dim) * SECONDS_PER_SUM
