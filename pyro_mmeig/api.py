@@ -1,7 +1,5 @@
 """The functions that estimate an expected information gain."""
 
-import math
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -9,68 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mmeig.estimators.collect import collect
 from pyro_mmeig.estimators.driver import Problem, drive
 from pyro_mmeig.estimators.options import Options
-from pyro_mmeig.estimators.run import Run
-from pyro_mmeig.estimators.verdict import is_reliable, report
-from pyro_mmeig.model.designs import as_design
+from pyro_mmeig.estimators.verdict import report
+from pyro_mmeig.model.designs import as_design, result_dtype
 from pyro_mmeig.model.roles import Labels
+from pyro_mmeig.model.sandbox import exclusive
 from pyro_mmeig.model.sites import Model
-from pyro_mmeig.results import Diagnostics, EIGEstimate
+from pyro_mmeig.results import EIGEstimate
 
 
-def collect(runs: Sequence[Run], shape: torch.Size, design: Tensor) -> EIGEstimate:
-    """Finished runs as one estimate, with the dtype and device of `design`."""
-    dtype = design.dtype if design.is_floating_point() else torch.get_default_dtype()
-    summaries = [run.summary for run in runs]
-
-    def tensor(values: list[Any], dtype: torch.dtype = dtype) -> Tensor:
-        return torch.tensor(values, dtype=dtype, device=design.device).reshape(shape)
-
-    def count(name: str) -> Tensor:
-        return tensor([summary.counts[name] for summary in summaries], torch.long)
-
-    def mean(name: str) -> Tensor:
-        return tensor(
-            [s.terms[0].stats.get(name, math.nan) if s.terms else math.nan for s in summaries]
-        )
-
-    roles, methods = runs[0].experiment.roles, tuple(run.method for run in runs)
-    diagnostics = Diagnostics(
-        observation_labels=roles.outcomes,
-        target_labels=roles.targets,
-        nuisance_labels=roles.nuisances,
-        data_labels=roles.past,
-        batch_shape=shape,
-        estimators=methods,
-        num_samples=count("samples"),
-        num_modes=mean("modes"),
-        missed_mass=mean("missed_mass").clamp(min=0),
-        effective_sample_size=mean("effective_size"),
-        rank=mean("rank"),
-        num_converged=count("converged"),
-        num_stalled=count("stalled"),
-        num_saddles=count("saddle"),
-        num_failed=count("nonfinite"),
-        num_regularised=count("regularised"),
-        num_retried=count("retried"),
-        nonfinite_samples=count("undefined_samples"),
-        nonfinite_evaluations=count("nonfinite_evaluations"),
-        model_evaluations=count("evaluations"),
-    )
-    return EIGEstimate(
-        value=tensor([s.estimate.value for s in summaries]),
-        stderr=tensor([s.estimate.stderr for s in summaries]),
-        lower=tensor([s.lower.value for s in summaries]),
-        upper=tensor([s.upper.value for s in summaries]),
-        lower_stderr=tensor([s.lower.stderr for s in summaries]),
-        upper_stderr=tensor([s.upper.stderr for s in summaries]),
-        reliable=tensor([is_reliable(run) for run in runs], torch.bool),
-        method="+".join(dict.fromkeys(methods)),
-        diagnostics=diagnostics,
-    )
-
-
+@exclusive
 def estimate(
     model: Model,
     design: Any,
@@ -87,6 +35,7 @@ def estimate(
     progress: bool | None = None,
     proposal: str = "student",
     executor: Executor | None = None,
+    engine: str = "auto",
 ) -> EIGEstimate:
     """Estimate the expected information gain of a design, with bounds and diagnostics.
 
@@ -112,6 +61,8 @@ def estimate(
             for the paper's pure mixture.
         executor: Runs chunks of outer samples elsewhere, such as on Dask's
             `client.get_executor()`.
+        engine: `"auto"` compiles the model if it can and else runs it in torch. `"compiled"`
+            raises if it cannot, and `"torch"` never tries.
 
     Returns:
         The estimate, in tensors of shape `[*batch]` with the design's dtype and device.
@@ -122,15 +73,16 @@ def estimate(
     Warns:
         EIGWarning: Once, if bounds are far apart, a cap was reached or the model runs slowly.
     """
-    options = Options(method, N, M, num_starts, tol, proposal, executor)
-    design = as_design(design)
+    options = Options(method, N, M, num_starts, tol, proposal, executor, engine)
+    design, dtype = as_design(design), result_dtype(design)
     problem = Problem(model, observation_labels, target_labels, options, seed)
     batch = problem.split(design, design_batch_dims)
+    problem.expect(batch.designs)
     gradient = design.requires_grad and torch.is_grad_enabled()
     runs = [problem.start(single, gradient=gradient) for single in batch.designs]
     drive(runs, progress)
     report(runs)
-    result = collect(runs, batch.shape, design)
+    result = collect(runs, batch.shape, dtype)
     if not gradient:
         return result
     slopes = [run.summary.gradient for run in runs if run.summary.gradient is not None]
@@ -168,6 +120,7 @@ def eig(
     progress: bool | None = None,
     proposal: str = "student",
     executor: Executor | None = None,
+    engine: str = "auto",
 ) -> Tensor:
     """The expected information gain in nats, of shape `[*batch]`.
 

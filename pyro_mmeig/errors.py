@@ -16,6 +16,21 @@ class EIGWarning(UserWarning):
     """An answer was returned, but it is less accurate or slower than it should be."""
 
 
+class Disagreement(Exception):
+    """A fast path gave other numbers than the model. The library catches it and redoes the work."""
+
+
+def caller_line() -> str:
+    """The file and line of the innermost frame that is the user's code."""
+    libraries = ("torch", "pyro", "numpy", "pyro_mmeig", "contextlib", "functools")
+    frame = sys._getframe()
+    while (
+        frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] in libraries
+    ):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
+
+
 def warn(message: str) -> None:
     """Issue an `EIGWarning` that points at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep
@@ -25,10 +40,14 @@ def warn(message: str) -> None:
     warnings.warn(message, EIGWarning, stacklevel=level)
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     """Return `value` as an int. Whole floats such as 1e4 pass; booleans do not."""
-    whole = isinstance(value, numbers.Real) and math.isfinite(value) and int(float(value)) == value
-    if not (whole or isinstance(value, int)) or isinstance(value, bool) or value < minimum:
+    whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and float(value).is_integer()
+    )
+    if whole and value > maximum:
+        raise EIGError(f"{name} is above its limit of {maximum:,}. Pass a smaller number.")
+    if not whole or isinstance(value, bool) or value < minimum:
         raise EIGError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)
 
@@ -36,6 +55,6 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 def check_positive(name: str, value: Any) -> float:
     """Return `value` as a finite, positive float."""
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or not 0 < float(value) < math.inf:
+    if not number or not 0 < value < sys.float_info.max:
         raise EIGError(f"{name} must be a positive number, got {value!r}.")
     return float(value)

@@ -41,6 +41,7 @@ class Diagnostics:
         data_labels: The observed sites that were taken as past data.
         batch_shape: The leading dimensions of the design that index separate experiments.
         estimators: The estimator that each design ended with, in row-major order.
+        engines: `"compiled"` or `"torch"`, for each design in the same order.
         num_samples: Outer samples.
         num_modes: The mean number of modes found for an outcome.
         missed_mass: The estimated share of the posterior that the first attempt missed.
@@ -77,6 +78,7 @@ class Diagnostics:
     nonfinite_samples: Tensor
     nonfinite_evaluations: Tensor
     model_evaluations: Tensor
+    engines: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -3,13 +3,15 @@
 from typing import Any
 
 from pyro_mmeig.design.result import DesignResult
-from pyro_mmeig.design.search import Search
+from pyro_mmeig.design.search import Contest
 from pyro_mmeig.errors import EIGError
-from pyro_mmeig.model.designs import as_design
+from pyro_mmeig.model.designs import as_design, presentable, result_dtype
 from pyro_mmeig.model.roles import Labels
+from pyro_mmeig.model.sandbox import exclusive
 from pyro_mmeig.model.sites import Model
 
 
+@exclusive
 def best_design(
     model: Model,
     candidates: Any,
@@ -32,15 +34,24 @@ def best_design(
         target_labels: As for `estimate`.
         seed: As for `estimate`.
         progress: As for `estimate`.
-        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal` and `executor`.
+        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal`, `executor` and `engine`.
 
     Returns:
         The winner, with its `index` and the indices of those statistically `tied` with it.
     """
-    candidates = as_design(candidates, "candidates")
+    candidates, dtype = as_design(candidates, "candidates"), result_dtype(candidates)
     if candidates.dim() == 0:
         raise EIGError("candidates must be a stack of designs, got one number. Use eig() for one.")
-    search = Search(model, observation_labels, target_labels, seed, progress, options)
+    search = Contest(
+        model,
+        observation_labels,
+        target_labels,
+        seed,
+        progress,
+        options,
+        dtype,
+        presentable(candidates, dtype),
+    )
     search.check_single(
         candidates[0], "one candidate", "Flatten the candidates to one leading dimension."
     )

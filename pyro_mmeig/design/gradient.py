@@ -11,13 +11,13 @@ from torch.distributions import biject_to, constraints
 from torch.distributions.constraints import Constraint
 
 from pyro_mmeig.design.result import DesignResult
-from pyro_mmeig.design.search import Search, merit
+from pyro_mmeig.design.search import Contest, merit
 from pyro_mmeig.errors import EIGError, check_count, check_positive
 from pyro_mmeig.estimators.driver import drive
 from pyro_mmeig.estimators.run import Run
-from pyro_mmeig.model.designs import as_design
+from pyro_mmeig.model.designs import as_design, presentable, result_dtype
 from pyro_mmeig.model.roles import Labels
-from pyro_mmeig.model.sandbox import derive_seed
+from pyro_mmeig.model.sandbox import derive_seed, exclusive
 from pyro_mmeig.model.sites import Model
 from pyro_mmeig.posterior.uniforms import REPLICATES, sobol
 from pyro_mmeig.progress import progress_bar
@@ -98,6 +98,7 @@ def _space(initial: Tensor, bounds: Any, constraint: Constraint | None) -> _Spac
     return _Space(initial.double() / scale, lambda free: scale * free, boxed=False)
 
 
+@exclusive
 def optimize_design(
     model: Model,
     initial: Any,
@@ -130,18 +131,22 @@ def optimize_design(
         learning_rate: The first step size, as a share of the design's range. It decays to zero.
         seed: As for `estimate`.
         progress: As for `estimate`.
-        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal` and `executor`.
+        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal`, `executor` and `engine`.
 
     Returns:
         The best design found, in the shape of `initial`.
     """
-    initial = as_design(initial, "initial").detach()
+    initial, dtype = as_design(initial, "initial").detach(), result_dtype(initial)
     if not initial.is_floating_point():
-        initial = initial.to(torch.get_default_dtype())
+        initial = initial.double()
     steps, restarts = check_count("steps", steps), check_count("restarts", restarts, minimum=0)
     check_positive("learning_rate", learning_rate)
     space = _space(initial, bounds, constraint)
-    search = Search(model, observation_labels, target_labels, seed, progress, options)
+    corners = space.to_design(torch.stack([space.start, space.start - 0.5, space.start + 0.5]))
+    shown = presentable(corners.to(initial.dtype), dtype)
+    search = Contest(
+        model, observation_labels, target_labels, seed, progress, options, dtype, shown
+    )
     search.check_single(initial, "initial", "Pass one design.")
     search.start(initial, 0, gradient=True)
 
@@ -161,7 +166,7 @@ def optimize_design(
 
 
 def _ascend(
-    search: Search,
+    search: Contest,
     space: _Space,
     starts: Tensor,
     steps: int,

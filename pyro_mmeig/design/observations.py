@@ -1,7 +1,6 @@
-"""Check observations against a model, and a model against saved observations."""
+"""Check an observation against a model."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,17 +9,13 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from pyro_mmeig.design import storage
 from pyro_mmeig.errors import EIGError
-from pyro_mmeig.model.handlers import LIKELIHOOD, Score, Values
+from pyro_mmeig.model.families import support_of
+from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, Score, Values
 from pyro_mmeig.model.history import Round
-from pyro_mmeig.model.roles import Names, latent_names
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.simulation import pilot
-from pyro_mmeig.model.sites import Model, Site, first_survey, support_of
-
-# Saved and recomputed log densities may differ by rounding, also from float32 constants.
-_AGREEMENT = 1e-5
+from pyro_mmeig.model.sites import Site
 
 
 def _as_value(site: Site, value: Any) -> Tensor:
@@ -45,30 +40,32 @@ def _as_value(site: Site, value: Any) -> Tensor:
     return tensor.reshape(site.example.shape).to(site.example.device)
 
 
-def _runner(model: Model, design: Tensor, outcomes: Names) -> Runner:
-    return Runner(model, *first_survey(model, design, outcomes), outcomes)
-
-
-def _log_joint(runner: Runner, values: Values) -> Tensor:
-    """The log density [rows] of all sites, at [rows, *site shape] values."""
+def log_densities(runner: Runner, values: Values) -> Tensor:
+    """The log prior and log likelihood [2, rows] at [rows, *site shape] values."""
     sites = runner.survey.sites
-    terms = {name: LIKELIHOOD for name in sites if name in values or sites[name].observed}
+    terms = {
+        name: LIKELIHOOD if site.observed or name in runner.outcomes else PRIOR
+        for name, site in sites.items()
+        if site.has_density and (name in values or site.observed)
+    }
     score = partial(Score, layout={}, terms=terms, measured=runner.outcomes)
     typed = {name: value.to(sites[name].example.dtype) for name, value in values.items()}
-    return runner.run("density", score, typed)[LIKELIHOOD]
+    output = runner.run("density", score, typed)
+    likelihood = output[LIKELIHOOD]
+    return torch.stack([output.get(PRIOR, torch.zeros_like(likelihood)), likelihood])
 
 
-def checked_round(model: Model, design: Tensor, outcomes: Names, y: Any) -> tuple[Round, bool]:
+def checked_round(runner: Runner, design: Tensor, y: Any) -> tuple[Round, bool]:
     """A round from what the user passed. Call inside a sandbox.
 
     The flag says whether some latent values rule the outcome out, so that it might contradict
     the earlier rounds.
     """
+    model, outcomes = runner.model, runner.outcomes
     if not isinstance(y, Mapping) and len(outcomes) == 1:
         y = {outcomes[0]: y}
     if not isinstance(y, Mapping) or set(y) != set(outcomes):
         raise EIGError(f"y must be a dict with a value for each of the outcomes {list(outcomes)}.")
-    runner = _runner(model, design, outcomes)
     sites = runner.survey.sites
     values = {name: _as_value(sites[name], y[name]) for name in outcomes}
     examples = {name: site.example for name, site in sites.items()}
@@ -82,51 +79,7 @@ def checked_round(model: Model, design: Tensor, outcomes: Names, y: Any) -> tupl
             values[name] = value.to(sites[name].example.dtype)
     drawn = pilot(runner, tuple(name for name, site in sites.items() if not site.observed))
     rows = len(next(iter(drawn.values())))
-    densities = _log_joint(runner, drawn | {n: v.expand(rows, *v.shape) for n, v in values.items()})
+    densities = log_densities(
+        runner, drawn | {n: v.expand(rows, *v.shape) for n, v in values.items()}
+    )
     return Round(design, values), not bool(densities.isfinite().all())
-
-
-def _probe(
-    model: Model, past: Round, latents: Values | None
-) -> tuple[dict[str, Any], float | None]:
-    """Latent values, as given or drawn, and the log density of a round at them."""
-    runner = _runner(model, past.design, tuple(past.outcomes))
-    names = latent_names(runner.survey, runner.outcomes)
-    examples = {name: runner.survey.sites[name].example for name in names}
-    shapes = {name: tuple(value.shape) for name, value in (examples | past.outcomes).items()}
-    if latents is not None:
-        saved = {name: tuple(value.shape) for name, value in (latents | past.outcomes).items()}
-        now = {
-            name: tuple(s.example.shape)
-            for name, s in runner.survey.sites.items()
-            if name in shapes
-        }
-        if saved != now:
-            raise EIGError(f"its sites were {saved}, and now they are {now}")
-    values = (latents or examples) | past.outcomes
-    density = float(_log_joint(runner, {name: value[None] for name, value in values.items()}))
-    encoded = {name: storage.encode(values[name]) for name in names}
-    return encoded, density if math.isfinite(density) else None
-
-
-def fingerprint(model: Model, past: Round) -> dict[str, Any]:
-    """Some latent values and the model's log density there, as JSON. Call inside a sandbox."""
-    latents, density = _probe(model, past, None)
-    return {"latents": latents, "log_density": density}
-
-
-def mismatch(model: Model, rounds: Sequence[Round], saved: list[dict[str, Any]]) -> str | None:
-    """How a model differs from the one that gave a fingerprint, if it does."""
-    for number, (past, entry) in enumerate(zip(rounds, saved), 1):
-        latents = {name: storage.decode(value) for name, value in entry["latents"].items()}
-        try:
-            now, before = _probe(model, past, latents)[1], entry["log_density"]
-        except EIGError as error:
-            return str(error)
-        except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            return f"this one fails on the design of round {number} ({error})"
-        if (now is None) != (before is None) or not math.isclose(
-            now or 0, before or 0, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT
-        ):
-            return f"a log density in round {number} was {before}, and now it is {now}"
-    return None

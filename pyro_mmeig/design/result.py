@@ -43,6 +43,7 @@ class DesignResult:
     history: Sequence[DesignStep]
     index: int | list[int] | None = None
     tied: Sequence[int] = ()
+    _exact: Tensor | None = None  # The design before it was rounded to the dtype of results.
 
     @property
     def eig(self) -> Tensor:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mmeig.api import collect
 from pyro_mmeig.design.result import DesignResult, DesignStep
 from pyro_mmeig.errors import EIGError
+from pyro_mmeig.estimators.collect import collect
 from pyro_mmeig.estimators.driver import Problem, drive
 from pyro_mmeig.estimators.options import Options
 from pyro_mmeig.estimators.run import Run
@@ -25,6 +25,8 @@ from pyro_mmeig.progress import progress_bar
 _DROP, _TIE = 3.0, 2.0
 # The early rounds of a race: outer samples, and the tolerance that sets the inner effort.
 _HEATS = ((64, 0.5), (256, 0.1))
+# On shared random numbers, estimates this close come from one and the same experiment.
+_SAME = 1e-9
 
 
 def _difference_error(first: Summary, second: Summary) -> float:
@@ -68,8 +70,11 @@ class Race:
     doubtful: list[int]
 
 
-class Search:
-    """A model with the options of one design tool, and the history of the search."""
+class Contest:
+    """A model with the options of one design tool, and the history of the search.
+
+    `dtype` is that of results, and `design_dtype` that of the designs in them.
+    """
 
     def __init__(
         self,
@@ -79,9 +84,13 @@ class Search:
         seed: int | None,
         progress: bool | None,
         options: dict[str, Any],
+        dtype: torch.dtype,
+        design_dtype: torch.dtype,
     ) -> None:
         self.problem = Problem(model, outcomes, targets, Options.from_keywords(options), seed)
-        self.progress = progress
+        self.progress, self.dtype, self.design_dtype = progress, dtype, design_dtype
+        self._varies = False
+        self._compared = 0
         self.history: list[DesignStep] = []
         self.broken_gradients = 0
         self._streams = 0
@@ -115,8 +124,13 @@ class Search:
 
     def record(self, stage: str, designs: Tensor, runs: Sequence[Run]) -> None:
         """Add a stage to the history."""
-        result = collect(runs, torch.Size([len(runs)]), designs)
-        self.history.append(DesignStep(stage, designs.detach(), result.value, result.stderr))
+        result = collect(runs, torch.Size([len(runs)]), self.dtype)
+        values = [run.summary.estimate.value for run in runs]
+        self._varies |= not max(values) - min(values) < _SAME
+        self._compared = max(self._compared, len(designs.detach().unique(dim=0)))
+        self.history.append(
+            DesignStep(stage, designs.detach().to(self.design_dtype), result.value, result.stderr)
+        )
 
     def race(self, designs: Tensor, stage: str, final: bool = True) -> Race:
         """Find the best of `designs` [count, *design shape], dropping clear losers early.
@@ -124,6 +138,7 @@ class Search:
         Without the `final`, the race ends after its rough heats.
         """
         stream, options = self.fresh_stream(), self.problem.options
+        self.problem.expect(designs)
         heats = [self.rough(*heat) for heat in _HEATS]
         with progress_bar(self.progress, stage, "designs", len(designs)) as bar:
             runs = {}
@@ -165,6 +180,13 @@ class Search:
         run = self.start(design, self.fresh_stream())
         drive([run], self.progress)
         notes = []
+        # Two designs can be mirror images, so it takes three to show a flat EIG.
+        if not run.experiment.reads_design or (self._compared > 2 and not self._varies):
+            notes.append(
+                "The EIG does not depend on the design, so this one is no better than any other. "
+                "The model must compute from its argument: a design held in pyro.param or in a "
+                "closure is not searched."
+            )
         if doubtful:
             notes.append(
                 f"{doubtful} other designs have unreliable estimates whose upper bounds beat the "
@@ -181,7 +203,12 @@ class Search:
                 "method='auto'."
             )
         report([run], notes)
-        estimate = collect([run], torch.Size(), design)
+        estimate = collect([run], torch.Size(), self.dtype)
         return DesignResult(
-            design.detach().clone(), estimate, tuple(self.history), index, tuple(tied)
+            design.detach().to(self.design_dtype, copy=True),
+            estimate,
+            tuple(self.history),
+            index,
+            tuple(tied),
+            design.detach().clone(),
         )

@@ -1,6 +1,7 @@
 """Choose experiments one at a time, each in the light of the results so far."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,17 +10,22 @@ from torch import Tensor
 from pyro_mmeig.design import storage
 from pyro_mmeig.design.candidates import best_design
 from pyro_mmeig.design.gradient import optimize_design
-from pyro_mmeig.design.observations import checked_round, fingerprint, mismatch
+from pyro_mmeig.design.observations import checked_round
+from pyro_mmeig.design.probes import fingerprint, mismatch, plain_runner
 from pyro_mmeig.design.result import DesignResult
 from pyro_mmeig.errors import EIGError, warn
 from pyro_mmeig.estimators.options import Options
 from pyro_mmeig.model.data import MIN_EFFECTIVE_SIZE, DataPosterior, Posterior
-from pyro_mmeig.model.designs import as_design
+from pyro_mmeig.model.designs import as_design, spread_over
+from pyro_mmeig.model.examine import examine
 from pyro_mmeig.model.history import Round, WithHistory, lasting_latents
-from pyro_mmeig.model.roles import Labels, Names, as_names, assign_roles
-from pyro_mmeig.model.runner import Runner
-from pyro_mmeig.model.sandbox import derive_seed, resolve_seed, sandbox
-from pyro_mmeig.model.sites import Model, first_survey
+from pyro_mmeig.model.roles import Labels, Names, as_names
+from pyro_mmeig.model.sandbox import derive_seed, exclusive, resolve_seed, sandbox
+from pyro_mmeig.model.sites import Model
+from pyro_mmeig.model.unfold import whole_name
+
+# Past designs at which a model that branches on its design is surveyed.
+_SURVEYED_ROUNDS = 16
 
 
 class SequentialDesign:
@@ -35,7 +41,7 @@ class SequentialDesign:
         target_labels: As for `estimate`. By default, the latents that the rounds share.
         seed: Makes every suggestion and posterior repeatable. It is saved with the rounds.
         progress: As for `estimate`.
-        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal` and `executor`.
+        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal`, `executor` and `engine`.
     """
 
     def __init__(
@@ -74,13 +80,16 @@ class SequentialDesign:
     def __repr__(self) -> str:
         return f"SequentialDesign({len(self._rounds)} rounds)"
 
-    def _extended(self, design: Tensor, rounds: list[Round]) -> tuple[WithHistory, Names, Names]:
+    def _extended(
+        self, design: Tensor, rounds: list[Round], candidates: Sequence[Tensor] = ()
+    ) -> tuple[WithHistory, Names, Names]:
         """The model with `rounds` as past data, its outcomes and its targets."""
+        others = [*candidates, *(past.design for past in self._rounds[-_SURVEYED_ROUNDS:])]
         with sandbox(derive_seed(self._seed), design.device):
-            seen = first_survey(self.model, design, self._outcomes or ())[1]
-            roles = assign_roles(seen, self._outcomes, self._targets)
+            runner, roles = examine(self.model, design, self._outcomes, self._targets, others)
+            seen = runner.survey
         shared = lasting_latents(seen, roles.outcomes)
-        targets = self._targets or tuple(name for name in roles.targets if name in shared)
+        targets = self._targets or shared
         if not targets or set(targets) - set(shared):
             raise EIGError(
                 f"The priors of {[n for n in targets or roles.targets if n not in shared]} depend "
@@ -89,6 +98,7 @@ class SequentialDesign:
             )
         return WithHistory(self.model, tuple(rounds), shared), roles.outcomes, targets
 
+    @exclusive
     def suggest(
         self, candidates: Any = None, *, bounds: Any = None, initial: Any = None, **options: Any
     ) -> DesignResult:
@@ -106,25 +116,25 @@ class SequentialDesign:
         seed = derive_seed(self._seed, len(self._rounds))
         options = {"seed": seed, "progress": self._progress, **self._options, **options}
         if continuous:
-            start = as_design(self._middle(bounds) if initial is None else initial, "initial")
-            model, outcomes, targets = self._extended(start, self._rounds)
+            start = self._middle(bounds) if initial is None else initial
+            model, outcomes, targets = self._extended(as_design(start, "initial"), self._rounds)
             return optimize_design(model, start, outcomes, targets, bounds=bounds, **options)
-        candidates = as_design(candidates, "candidates")
-        model, outcomes, targets = self._extended(torch.atleast_1d(candidates)[0], self._rounds)
+        stack = torch.atleast_1d(as_design(candidates, "candidates"))
+        model, outcomes, targets = self._extended(stack[0], self._rounds, spread_over(stack))
         return best_design(model, candidates, outcomes, targets, **options)
 
-    def _middle(self, bounds: Any) -> Tensor:
+    def _middle(self, bounds: Any) -> Any:
         if not isinstance(bounds, (tuple, list, Tensor)) or len(bounds) != 2:
             raise EIGError(
                 f"bounds must be a pair (low, high) unless initial is given, got {bounds!r}."
             )
         middle = (as_design(bounds[0], "bounds") + as_design(bounds[1], "bounds")) / 2
-        return (
-            middle.expand_as(self._rounds[-1].design)
-            if self._rounds and not middle.dim()
-            else middle
-        )
+        if self._rounds and not middle.dim():
+            middle = middle.expand_as(self._rounds[-1].design)
+        # Python numbers stay such, so that results get the default dtype.
+        return middle if any(hasattr(end, "dtype") for end in bounds) else middle.tolist()
 
+    @exclusive
     def observe(self, design: Any, y: Any) -> None:
         """Record the result of an experiment. A refused one leaves the state as it was.
 
@@ -132,15 +142,14 @@ class SequentialDesign:
             design: The design that was run. It need not be one that was suggested.
             y: The outcome, or a dict with a value for each outcome site.
         """
-        design = (
-            as_design(design.design if isinstance(design, DesignResult) else design)
-            .detach()
-            .clone()
-        )
+        if isinstance(design, DesignResult):
+            design = design.design if design._exact is None else design._exact
+        design = as_design(design).detach().clone()
         outcomes = self._extended(design, [])[1]
-        with sandbox(derive_seed(self._seed), design.device):
-            latest, restrictive = checked_round(self.model, design, outcomes, y)
-            probe = fingerprint(self.model, latest)
+        with sandbox(derive_seed(self._seed, len(self._rounds)), design.device):
+            runner = plain_runner(self.model, design, outcomes)
+            latest, restrictive = checked_round(runner, design, y)
+            probe = fingerprint(runner, latest, first=not self._rounds)
         rounds = [*self._rounds, latest]
         if restrictive:
             self._fit(rounds)  # Raises if the rounds contradict each other.
@@ -150,11 +159,13 @@ class SequentialDesign:
         design = rounds[-1].design
         model, outcomes, _ = self._extended(design, rounds)
         with sandbox(derive_seed(self._seed, len(rounds)), design.device):
-            design, seen = first_survey(model, design, outcomes)
-            runner = Runner(model, design, seen, outcomes)
-            return DataPosterior(runner, model.shared, self._options.get("num_starts")).describe()
+            runner = examine(model, design, outcomes, model.shared)[0]
+            runner.engine = self._options.get("engine", "auto")
+            shared = tuple(n for n in runner.survey.sites if whole_name(n) in model.shared)
+            return DataPosterior(runner, shared, self._options.get("num_starts")).describe()
 
     @property
+    @exclusive
     def posterior(self) -> Posterior:
         """The posterior given all rounds: its `modes`, `weights`, `covariances` and `sample`."""
         if not self._rounds:
@@ -188,6 +199,7 @@ class SequentialDesign:
         storage.write(path, state)
 
     @classmethod
+    @exclusive
     def load(
         cls, path: str | os.PathLike[str], model: Model, *, check_model: bool = True, **options: Any
     ) -> "SequentialDesign":

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.design.result import DesignResult
-from pyro_mmeig.design.search import Search
+from pyro_mmeig.design.search import Contest
 from pyro_mmeig.errors import EIGError, check_count
-from pyro_mmeig.model.designs import as_design
+from pyro_mmeig.model.designs import as_design, presentable, result_dtype
 from pyro_mmeig.model.roles import Labels
+from pyro_mmeig.model.sandbox import exclusive
 from pyro_mmeig.model.sites import Model
 
 Subset = tuple[int, ...]
@@ -23,6 +24,7 @@ _CHEAP = 128
 _MAX_PASSES = 5
 
 
+@exclusive
 def select_measurements(
     model: Model,
     pool: Any,
@@ -50,18 +52,27 @@ def select_measurements(
         repeats: Whether a row may be chosen more than once.
         seed: As for `estimate`.
         progress: As for `estimate`.
-        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal` and `executor`.
+        **options: `method`, `N`, `M`, `num_starts`, `tol`, `proposal`, `executor` and `engine`.
 
     Returns:
         The design `pool[chosen]`, with `chosen` as its `index`.
     """
-    pool, k = as_design(pool, "pool"), check_count("k", k)
+    pool, dtype, k = as_design(pool, "pool"), result_dtype(pool), check_count("k", k)
     if pool.dim() == 0:
         raise EIGError("pool must be a stack of measurements, got one number.")
     size = len(pool)
     if k > size and not repeats:
         raise EIGError(f"Cannot choose k={k} of {size} rows. Lower k, or pass repeats=True.")
-    search = Search(model, observation_labels, target_labels, seed, progress, options)
+    search = Contest(
+        model,
+        observation_labels,
+        target_labels,
+        seed,
+        progress,
+        options,
+        dtype,
+        presentable(pool, dtype),
+    )
     spaced = tuple(index * size // k for index in range(k))
     search.check_single(
         pool[list(spaced)], "k rows", "Make the rows one experiment, with shared latents."
@@ -93,7 +104,7 @@ def select_measurements(
     return search.finish(pool[list(chosen)], doubtful, list(chosen))
 
 
-def _takes_one_row(search: Search, pool: Tensor) -> bool:
+def _takes_one_row(search: Contest, pool: Tensor) -> bool:
     try:
         search.start(pool[:1], 0)
     except (RuntimeError, ValueError, IndexError):  # The model's shapes or labels assume k rows.
@@ -102,7 +113,7 @@ def _takes_one_row(search: Search, pool: Tensor) -> bool:
 
 
 def _best(
-    search: Search, pool: Tensor, subsets: Iterable[Subset], stage: str
+    search: Contest, pool: Tensor, subsets: Iterable[Subset], stage: str
 ) -> tuple[Subset, list[Subset], int]:
     """The best subset, those tied with it, and how many of those are in doubt."""
     listed = list(subsets)

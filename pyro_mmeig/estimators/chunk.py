@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_mmeig.errors import EIGError
+from pyro_mmeig.errors import Disagreement, EIGError
 from pyro_mmeig.estimators.evidence import Estimator, Truth
 from pyro_mmeig.estimators.rescue import run_stages
-from pyro_mmeig.model.experiment import Experiment, Term
+from pyro_mmeig.model.conditional import Conditional
+from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.handlers import SCORE, VIOLATIONS, Values
 from pyro_mmeig.model.runner import Runner
-from pyro_mmeig.model.sandbox import derive_seed, sandbox
+from pyro_mmeig.model.sandbox import derive_seed, exclusive, sandbox
 from pyro_mmeig.posterior.density import Tally, log_densities
 from pyro_mmeig.posterior.uniforms import REPLICATES, side_stream, sobol
 
@@ -63,14 +64,15 @@ class Chunk:
     """Outer samples `start` to `start + count`. The result depends on nothing else."""
 
     experiment: Experiment
-    terms: tuple[Term, ...]
+    forms: tuple[Conditional, ...]  # One for each of the experiment's terms.
     plan: Plan
     seed: int
     start: int
     count: int
     gradient: bool
 
-    def __call__(self) -> Samples:
+    @exclusive
+    def __call__(self) -> "Samples | Disagreement":
         experiment = self.experiment
         device = experiment.runner.design.device
         with sandbox(derive_seed(self.seed, self.start), device, experiment.parameters):
@@ -78,20 +80,30 @@ class Chunk:
                 derive_seed(self.seed), self.start, self.count, experiment.num_uniforms, device
             )
             state = torch.get_rng_state()
-            return self._estimate(uniforms, experiment.simulate(uniforms), state)
+            try:
+                return self._estimate(uniforms, experiment.simulate(uniforms), state)
+            except Disagreement as finding:
+                return finding
 
-    def _truths(self, values: Values, tally: Tally) -> tuple[list[Truth], Tensor]:
+    def _truths(self, values: Values, posteriors: list[Conditional]) -> tuple[list[Truth], Tensor]:
         """Each term's generating parameters, and which samples the model is defined for."""
-        truths, defined = [], torch.ones(self.count, dtype=torch.bool, device=self._device)
-        if VIOLATIONS in values:
-            defined &= values[VIOLATIONS] == 0
-        for term in self.terms:
-            points = term.conditional.coordinates(values)
-            prior, likelihood = log_densities(
-                term.conditional.given(values, tally), points[:, None]
-            )
-            truths.append(Truth(points, likelihood[:, 0]))
-            defined &= (prior + likelihood)[:, 0].isfinite()
+        truths: list[Truth] = []
+        owners = torch.arange(self.count, device=self._device)
+        defined = values[VIOLATIONS] == 0 if VIOLATIONS in values else owners >= 0
+        for each in posteriors:
+            points, first = each.coordinates(values), posteriors[0]
+            if (
+                truths
+                and not (each.free or first.integrand.discrete)
+                and each.scored == first.scored
+            ):
+                # With nothing to integrate, this is the likelihood that the first term has found.
+                truths.append(Truth(points, truths[0].log_likelihood))
+                continue
+            each.watch(points, owners, exact_draws=True)
+            prior, likelihood = each.log_density(points, owners)
+            truths.append(Truth(points, likelihood))
+            defined &= (prior + likelihood).isfinite()
         return truths, defined.nonzero()[:, 0]
 
     @property
@@ -100,20 +112,23 @@ class Chunk:
 
     def _estimate(self, uniforms: Tensor, values: Values, state: Tensor) -> Samples:
         experiment, tally = self.experiment, Tally()
-        truths, kept = self._truths(values, tally)
+        posteriors = [form.given(values, tally) for form in self.forms]
+        truths, kept = self._truths(values, posteriors)
         counts = Counter(undefined_samples=self.count - len(kept))
         if not len(kept):
+            for each in posteriors:
+                each.audit()
             raise EIGError(
                 f"The model gives NaN, an infinite density or a parameter out of range on all of "
                 f"{self.count} draws from its prior. Run it once with validation on to see where."
             )
-        values = {name: value[kept] for name, value in values.items()}
         gain = torch.zeros(len(kept), device=self._device)
         controls, tables, stats, draws = [experiment.controls(uniforms[kept])], [], [], []
-        for term, stages, truth in zip(self.terms, self.plan, truths):
+        for term, each, stages, truth in zip(experiment.terms, posteriors, self.plan, truths):
             truth = truth.subset(kept)
             with side_stream():
-                evidence, table = run_stages(stages, term.conditional.given(values, tally), truth)
+                evidence, table = run_stages(stages, each.subset(kept), truth)
+            each.audit()
             gain += term.sign * evidence.value
             controls += [] if evidence.control is None else [evidence.control[:, None]]
             tables.append(table)
@@ -152,7 +167,7 @@ class Chunk:
             if SCORE in values and len(gain) > 1:
                 # Each sample's baseline is the mean of the others.
                 total = (values[SCORE] * (gain - gain.mean())).sum() * len(gain) / (len(gain) - 1)
-            for term, points in zip(self.terms, draws):
-                joint = torch.add(*log_densities(term.conditional.given(values), points))
+            for term, form, points in zip(self.experiment.terms, self.forms, draws):
+                joint = torch.add(*log_densities(form.given(values), points))
                 total = total + term.sign * joint.mean(1).sum()
             return design_gradient(total, design)

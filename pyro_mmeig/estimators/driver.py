@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 
+import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError
@@ -10,7 +11,7 @@ from pyro_mmeig.estimators.execution import execute
 from pyro_mmeig.estimators.options import CLOSED_FORM, Options
 from pyro_mmeig.estimators.run import Run
 from pyro_mmeig.model.data import DataPosterior
-from pyro_mmeig.model.designs import Batch, split
+from pyro_mmeig.model.designs import Batch, split, spread_over
 from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.roles import Labels, as_names
 from pyro_mmeig.model.sandbox import Parameters, derive_seed, resolve_seed, sandbox
@@ -35,17 +36,23 @@ class Problem:
         self.targets = as_names("target_labels", targets)
         self._parameters = Parameters()
         self._past: DataPosterior | None = None
+        self._templates: dict[tuple[torch.Size, torch.dtype], Experiment] = {}
+        self._others: Sequence[Tensor] = ()
 
     def split(self, design: Tensor, batch_dims: int | None) -> Batch:
         """The single experiments in a design."""
         with sandbox(derive_seed(self.seed), design.device, self._parameters):
             return split(self.model, design, self.outcomes, self.targets, batch_dims)
 
+    def expect(self, designs: Tensor) -> None:
+        """Say which designs are to come, so that the sites' roles are the same for all."""
+        self._others = spread_over(designs)
+
     def experiment(self, design: Tensor) -> Experiment:
         """The model at one design, as `split` gives it."""
         with sandbox(derive_seed(self.seed), design.device, self._parameters):
             try:
-                experiment = Experiment(self.model, design, self.outcomes, self.targets, self._past)
+                experiment = self._build(design)
             except (TypeError, IndexError, RuntimeError) as error:
                 if hasattr(error, "add_note"):  # From Python 3.11.
                     error.add_note(
@@ -54,6 +61,17 @@ class Problem:
                     )
                 raise
         self._parameters, self._past = experiment.parameters, experiment.past
+        return experiment
+
+    def _build(self, design: Tensor) -> Experiment:
+        key = design.shape, design.dtype
+        experiment = self._templates[key].at(design) if key in self._templates else None
+        if experiment is None:
+            labels = self.outcomes, self.targets
+            experiment = Experiment(
+                self.model, design, *labels, self._past, self._others, self.options.engine
+            )
+            self._templates[key] = experiment
         return experiment
 
     def start(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError
-from pyro_mmeig.model.conditional import Conditional
+from pyro_mmeig.model.conditional import Conditional, audited
 from pyro_mmeig.model.discrete import MAX_COMBINATIONS, combinations
 from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.handlers import VIOLATIONS
@@ -23,15 +23,18 @@ def is_enumerable(experiment: Experiment) -> bool:
     states = experiment.num_combinations
     if states > _MAX_STATES:
         return False
-    return states / experiment.terms[0].conditional.num_combinations <= MAX_COMBINATIONS
+    return states / experiment.terms[0].forms[0].integrand.num_combinations <= MAX_COMBINATIONS
 
 
 def _entropy(probability: Tensor) -> Tensor:
     return -(probability * probability.clamp(min=torch.finfo(torch.float64).tiny).log()).sum()
 
 
-def exact_eig(experiment: Experiment) -> Tensor:
-    """The mutual information of targets and outcomes, differentiable in the runner's design."""
+def exact_eig(experiment: Experiment) -> tuple[Tensor, bool]:
+    """The mutual information of targets and outcomes, differentiable in the runner's design.
+
+    The flag says whether the compiled engine served.
+    """
     runner, roles = experiment.runner, experiment.roles
     groups = [roles.outcomes, roles.targets]
     outcomes, targets = (combinations([runner.survey.sites[n] for n in names]) for names in groups)
@@ -39,9 +42,13 @@ def exact_eig(experiment: Experiment) -> Tensor:
     states = {name: value.repeat_interleave(width, 0) for name, value in outcomes.items()}
     states |= {name: torch.cat([value] * height) for name, value in targets.items()}
     known = roles.targets + roles.outcomes
-    joint = Conditional(runner, roles.nuisances, known + roles.past, known).given(states)
+    joint = Conditional(runner, roles.nuisances, known + roles.past, known)
+    if not torch.is_grad_enabled():
+        joint.compile()
+    joint = joint.given(states)
     owners = torch.arange(joint.size, device=joint.device)
-    log_joint = torch.add(*joint.log_density(owners.new_zeros(joint.size, 0).double(), owners))
+    points = owners.new_zeros(joint.size, 0).double()
+    log_joint = torch.add(*audited(joint, lambda joint: joint.log_density(points, owners)))
     with torch.no_grad():
         uniforms = latin_hypercubes(
             _CHECKED_DRAWS, _CHECKED_DRAWS, experiment.num_uniforms, joint.device
@@ -53,4 +60,4 @@ def exact_eig(experiment: Experiment) -> Tensor:
             "for some of its states. Check that the design is in range."
         )
     table = log_joint.softmax(0).view(height, width)
-    return _entropy(table.sum(0)) + _entropy(table.sum(1)) - _entropy(table)
+    return _entropy(table.sum(0)) + _entropy(table.sum(1)) - _entropy(table), joint.compiled

@@ -1,49 +1,103 @@
 """Run chunks here or on an executor."""
 
+import importlib
+import io
 import pickle
+import weakref
 from collections.abc import Generator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
-from pyro_mmeig.errors import EIGError
+from torch import Tensor
+
+from pyro_mmeig.errors import Disagreement, EIGError
 from pyro_mmeig.estimators.chunk import Chunk, Samples
+from pyro_mmeig.model.checks.agreement import Witness
+from pyro_mmeig.model.sandbox import exclusive, sandbox, unlocked
 
 # Chunks in flight at once. It bounds memory, and is far above any likely number of workers.
 _MAX_PENDING = 1024
 
 
-def _serialise(chunk: Chunk) -> bytes:
+def _serialise(job: tuple[Chunk, Witness]) -> bytes:
     """Pickle by value: torch's own hook for processes would pass tensors as file descriptors."""
+    base: Any = pickle.Pickler
+    with suppress(ImportError):
+        base = importlib.import_module("cloudpickle").Pickler
+
+    class Pickler(base):
+        def reducer_override(self, item: Any) -> Any:
+            if isinstance(item, weakref.ref) and isinstance(item(), Tensor):
+                return type(None), ()  # Pyro's link from a parameter, which it sets on each use.
+            inherited = getattr(super(), "reducer_override", None)
+            return inherited(item) if inherited else NotImplemented
+
+    payload = io.BytesIO()
     try:
-        import cloudpickle as pickler
-    except ImportError:
-        pickler = pickle
-    try:
-        payload: bytes = pickler.dumps(chunk)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        Pickler(payload).dump(job)
+    except (pickle.PicklingError, AttributeError, TypeError, RuntimeError) as error:
         raise EIGError(
             f"The model cannot be sent to the executor's workers: {error}. Install cloudpickle for "
             "closures and lambdas, and keep open files and locks out of the model."
         ) from error
-    return payload
+    return payload.getvalue()
 
 
-def _work(payload: bytes | Chunk) -> bytes:
-    chunk = pickle.loads(payload) if isinstance(payload, bytes) else payload
-    return pickle.dumps(chunk())
+def _sandbox(chunk: Chunk) -> sandbox:
+    return sandbox(0, chunk.experiment.runner.design.device, chunk.experiment.parameters)
 
 
-def execute(chunks: list[Chunk], executor: Executor | None) -> Generator[Samples, None, None]:
-    """Yield each chunk's result in order. An interrupt or error cancels what has not started."""
-    if executor is None:
+@exclusive
+def _work(payload: bytes) -> bytes:
+    """A chunk's result, or None if the model that arrived is not the caller's."""
+    try:
+        chunk, witness = pickle.loads(payload)
+    except (AttributeError, ImportError):  # This process's copy of a module lacks the model.
+        return pickle.dumps(None)
+    with _sandbox(chunk):
+        recognised = witness.recognises(chunk.experiment.runner)
+    return pickle.dumps(chunk() if recognised else None)
+
+
+def _redone(chunk: Chunk) -> Samples | Disagreement:
+    """Run a chunk that a worker could not vouch for. Only here can the blame be placed."""
+    result = chunk()
+    if isinstance(result, Disagreement):
+        return result
+    return replace(result, counts=result.counts + type(result.counts)(foreign_chunks=1))
+
+
+def execute(
+    chunks: list[Chunk], executor: Executor | None
+) -> Generator[Samples | Disagreement, None, None]:
+    """Yield each chunk's result in order. An interrupt or error cancels what has not started.
+
+    Threads would only take turns at Pyro's one handler stack, so their chunks run here.
+    """
+    if executor is None or isinstance(executor, ThreadPoolExecutor):
         yield from (chunk() for chunk in chunks)
         return
-    local = isinstance(executor, ThreadPoolExecutor)
+    witnesses: dict[int, Witness] = {}
     for start in range(0, len(chunks), _MAX_PENDING):
+        batch = chunks[start : start + _MAX_PENDING]
         futures: list[Future[bytes]] = []
         try:
-            for chunk in chunks[start : start + _MAX_PENDING]:
-                futures.append(executor.submit(_work, chunk if local else _serialise(chunk)))
-            yield from (pickle.loads(future.result()) for future in futures)
+            for chunk in batch:
+                experiment = chunk.experiment
+                if id(experiment) not in witnesses:
+                    with _sandbox(chunk):
+                        witnesses[id(experiment)] = Witness.of(
+                            experiment.runner, experiment.examples
+                        )
+                payload = _serialise((chunk, witnesses[id(experiment)]))
+                futures.append(executor.submit(_work, payload))
+            for chunk, future in zip(batch, futures):
+                with unlocked():
+                    answer = future.result()
+                result = pickle.loads(answer)
+                yield result if isinstance(result, Samples) else _redone(chunk)
         finally:
             for future in futures:
                 future.cancel()

@@ -8,7 +8,6 @@ from pyro_mmeig.estimators.options import Options
 from pyro_mmeig.estimators.rungs import ANNEALING, MIXTURES, PRIOR_DRAWS, Catalogue, Rung
 from pyro_mmeig.estimators.summary import Quality
 from pyro_mmeig.model.conditional import Conditional
-from pyro_mmeig.model.runner import Route
 
 # Below this share of effective draws, more of the same mixture will not help.
 _HOPELESS_SHARE = 0.15
@@ -32,13 +31,13 @@ _BRUTE_SECONDS = 2e-3
 class Ladder:
     """The estimators that the options allow for one term, and the record of those tried."""
 
-    def __init__(self, forms: list[Conditional], options: Options, marginal: bool) -> None:
+    def __init__(self, forms: tuple[Conditional, ...], options: Options, marginal: bool) -> None:
         self._forms, self.options, term = forms, options, forms[0]
         self.tried: dict[Rung, Quality] = {}
         self._catalogue = Catalogue(term, options)
         self.roams = self._catalogue.roams
         outcomes = sum(term.runner.survey.sites[name].example.numel() for name in term.fixed)
-        looped = term.runner.route("density") is Route.LOOP
+        looped = term.looped
         # A looped model can fill a table quickly only if the rows differ in outcomes alone.
         tabular = outcomes <= _MAX_TABLE_OUTCOMES and (not looped or marginal and term.shared_prior)
         if not term.dim:
@@ -94,7 +93,7 @@ class Ladder:
         family, level, options = self.rung.family, self.rung.level, self.options
         rungs = []
         if family == "nmc" and options.M is None and level + 1 < len(PRIOR_DRAWS):
-            slow = self.term.runner.route("density") is Route.LOOP
+            slow = self.term.looped
             if not self.roams or (level == 0 and excess < 7) or (slow and quality.gap < 2):
                 rungs.append(Rung(family, level + 1))
         elif family == "mnis":

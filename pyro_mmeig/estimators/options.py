@@ -6,14 +6,21 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pyro_mmeig.errors import EIGError, check_count, check_positive
+from pyro_mmeig.model.compiling import ENGINES
 
 CLOSED_FORM = ("mla", "laplace", "manifold")
 METHODS = ("auto", "mnis", "annealed", "lais", "nmc", *CLOSED_FORM)
 PROPOSALS = ("student", "gaussian")
+# Beyond these, one sample would not fit in memory, or all of them not in a week.
+LIMITS = {"N": 10**8, "M": 10**7, "num_starts": 10**5}
 
 # The default tolerance is this share of the EIG, kept between two absolute limits in nats.
 _RELATIVE_TOL = 0.02
 _TOL_RANGE = (0.003, 0.03)
+# A standard error this many times the tolerance is not what was asked for.
+_FAR_BEYOND = 4
+# A given N sets the error, but beyond this many nats the number says little.
+_LOOSEST_ERROR = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,18 +34,22 @@ class Options:
     tol: float | None = None
     proposal: str = "student"
     executor: Executor | None = None
+    engine: str = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("proposal", PROPOSALS)):
+        for name, choices in (("method", METHODS), ("proposal", PROPOSALS), ("engine", ENGINES)):
             if getattr(self, name) not in choices:
                 raise EIGError(
                     f"{name} must be one of {list(choices)}, got {getattr(self, name)!r}."
                 )
-        for name in ("N", "M", "num_starts"):
+            object.__setattr__(self, name, str(getattr(self, name)))
+        for name, limit in LIMITS.items():
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, check_count(name, getattr(self, name)))
+                object.__setattr__(
+                    self, name, check_count(name, getattr(self, name), maximum=limit)
+                )
         if self.tol is not None:
-            check_positive("tol", self.tol)
+            object.__setattr__(self, "tol", check_positive("tol", self.tol))
         if self.executor is not None and not isinstance(self.executor, Executor):
             raise EIGError(
                 "executor must be a concurrent.futures.Executor, got "
@@ -69,3 +80,10 @@ class Options:
         """
         tol = self.tolerance(value)
         return min(10 * tol, 0.24 + 2 * tol)
+
+    def max_error(self, value: float) -> float:
+        """The largest standard error that counts as reliable."""
+        asked = _FAR_BEYOND * self.tolerance(value)
+        if self.N is not None:
+            return max(asked, _LOOSEST_ERROR)
+        return asked if self.tol is not None else max(asked, _TOL_RANGE[1])

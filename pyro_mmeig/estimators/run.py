@@ -2,15 +2,16 @@
 
 import math
 from collections import Counter
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 
+from pyro_mmeig.errors import Disagreement
 from pyro_mmeig.estimators.chunk import Chunk, Samples, design_gradient, differentiating
 from pyro_mmeig.estimators.exact import exact_eig, is_enumerable
 from pyro_mmeig.estimators.ladder import Ladder
 from pyro_mmeig.estimators.options import CLOSED_FORM, Options
 from pyro_mmeig.estimators.rungs import Rung
 from pyro_mmeig.estimators.summary import Mean, Summary, summarise
-from pyro_mmeig.model.experiment import Experiment, Term
+from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.sandbox import derive_seed, sandbox
 from pyro_mmeig.posterior.uniforms import REPLICATES
 
@@ -44,11 +45,16 @@ class Run:
             seed,
             gradient,
         )
-        self.ladders = [
-            Ladder(forms, options, marginal=index == 0)
-            for index, forms in enumerate(experiment.forms)
-        ]
         self.exact = is_enumerable(experiment)
+        self._summed_compiled = False
+        with self._sandbox():
+            for term in experiment.terms:
+                if term.forms[0].free and not self.exact:
+                    term.forms[0].compile()
+        self.ladders = [
+            Ladder(term.forms, options, marginal=index == 0)
+            for index, term in enumerate(experiment.terms)
+        ]
         self.count = 0
         self.needed = 0  # The most samples that the run has wanted for its own sake.
         self._parts: list[Samples] = []
@@ -66,6 +72,16 @@ class Run:
     def method(self) -> str:
         """The name of the estimator in use for the marginal likelihood."""
         return "exact" if self.exact else self.ladders[0].stages()[0].name
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the compiled engine serves for the marginal likelihood."""
+        return self._summed_compiled or self.ladders[0].term.compiled
+
+    @property
+    def work(self) -> float:
+        """The nominal seconds behind the estimate."""
+        return sum(part.work for part in self._parts)
 
     @property
     def rungs(self) -> tuple[Rung, ...]:
@@ -93,17 +109,17 @@ class Run:
         if self.count:
             self._review()
 
-    def _sandbox(self) -> AbstractContextManager[None]:
+    def _sandbox(self) -> sandbox:
         device = self.experiment.runner.design.device
         return sandbox(derive_seed(self.seed), device, self.experiment.parameters)
 
     def _sum(self) -> Summary:
         experiment = self.experiment
         with self._sandbox():
-            value, gradient = exact_eig(experiment), None
+            (value, self._summed_compiled), gradient = exact_eig(experiment), None
             if self.gradient:
                 with differentiating(experiment.runner) as design:
-                    gradient = design_gradient(exact_eig(experiment), design)
+                    gradient = design_gradient(exact_eig(experiment)[0], design)
         mean = Mean(max(float(value), 0.0), 0.0, value.expand(REPLICATES))
         return Summary(mean, mean, mean, [], Counter(), gradient)
 
@@ -129,8 +145,7 @@ class Run:
             return self.count
         # Sobol points beat the square-root law a little.
         wanted = _whole_replicates(self.count * min(max(1.1 * ratio**1.7, 1.3), 8))
-        spent = sum(part.work for part in self._parts)
-        affordable = min(self.count * MAX_SECONDS / max(spent, 1e-9), MAX_SAMPLES)
+        affordable = min(self.count * MAX_SECONDS / max(self.work, 1e-9), MAX_SAMPLES)
         if wanted <= affordable:
             return wanted
         return (
@@ -146,16 +161,16 @@ class Run:
         """The work that brings the run to `total` samples."""
         if self.exact or total <= self.count:
             return []
-        with self._sandbox():
-            for ladder in self.ladders:
-                if ladder.rung.family != "nmc" or not ladder.term.shared_prior:
-                    ladder.term.record()
+        if any(ladder.rung.noncentred for ladder in self.ladders):
+            with self._sandbox():
+                for ladder in self.ladders:
+                    ladder.term.compile()
         plan = tuple(ladder.stages() for ladder in self.ladders)
         elements = self.experiment.num_uniforms
-        terms = tuple(Term(t.sign, lad.term) for t, lad in zip(self.experiment.terms, self.ladders))
-        for term, stages in zip(terms, plan):
-            dim, first = term.conditional.dim, stages[0]
-            shared = first.name == "nmc" and term.conditional.shared_prior
+        forms = tuple(ladder.term for ladder in self.ladders)
+        for form, stages in zip(forms, plan):
+            dim, first = form.dim, stages[0]
+            shared = first.name == "nmc" and form.shared_prior
             elements += getattr(first, "draws", 64) * (1 if shared else dim + 1) + 8 * dim**2
         if self.gradient:
             elements += 16 * self.experiment.runner.survey.work
@@ -166,7 +181,7 @@ class Run:
         return [
             Chunk(
                 self.experiment,
-                terms,
+                forms,
                 plan,
                 self.seed,
                 start,
@@ -176,8 +191,13 @@ class Run:
             for start in range(self.count, total, step)
         ]
 
-    def absorb(self, parts: list[Samples], total: int) -> None:
+    def absorb(self, results: Sequence[Samples | Disagreement], total: int) -> None:
         """Take in a round's results. If they call for stronger estimators, start again."""
+        parts = [part for part in results if isinstance(part, Samples)]
+        if len(parts) < len(results):
+            # Whatever the faulty path computed is in doubt, in earlier rounds too.
+            self._parts, self.count, self._shelved = [], 0, {}
+            return
         self._parts += parts
         self.count = total
         past, signs = self.experiment.past, [term.sign for term in self.experiment.terms]

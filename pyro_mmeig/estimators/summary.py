@@ -17,6 +17,8 @@ _MIN_FOR_CONTROLS = 48
 # Student's t with 15 degrees of freedom against the normal, at 95%: the variance comes from
 # 16 replicates, and users read "two standard errors" as 95%.
 _SMALL_SAMPLE = 1.09
+# Standard errors that chance does not explain.
+CHANCE = 5.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Summary:
     counts: Counter[str]
     gradient: Tensor | None = None
     error_floor: float = 0.0  # The part of the standard error that more samples cannot remove.
+    crossing: float = 0.0  # How far the lower bound lies above the upper, beyond their errors.
 
     @property
     def gap(self) -> float:
@@ -114,7 +117,10 @@ def summarise(parts: list[Samples], signs: list[int], bounded: bool, pool_size: 
         _mean(values - correction, replicate, math.log(defined), extra)
         for values in (gain, lower, upper)
     )
+    crossing = 0.0
     if bounded:
+        overlap = _mean(lower - upper, replicate, 0.0, 0.0)
+        crossing = max(overlap.value - CHANCE * overlap.stderr, 0.0)
         # Bounds hold in expectation, so close ones can cross, or leave the estimate just outside.
         low = Mean(min(low.value, estimate.value), low.stderr)
         high = Mean(max(high.value, estimate.value), high.stderr)
@@ -122,4 +128,4 @@ def summarise(parts: list[Samples], signs: list[int], bounded: bool, pool_size: 
         low, high = Mean(-math.inf, math.inf), Mean(math.inf, math.inf)
     gradients = [part.gradient for part in parts if part.gradient is not None]
     gradient = torch.stack(gradients).sum(0) / len(gain) if gradients else None
-    return Summary(estimate, low, high, terms, counts, gradient, math.sqrt(extra))
+    return Summary(estimate, low, high, terms, counts, gradient, math.sqrt(extra), crossing)

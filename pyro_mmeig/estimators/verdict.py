@@ -5,8 +5,15 @@ from collections.abc import Sequence
 
 from pyro_mmeig.errors import warn
 from pyro_mmeig.estimators.run import MAX_SAMPLES, Run
+from pyro_mmeig.estimators.summary import CHANCE
 from pyro_mmeig.model.data import MIN_EFFECTIVE_SIZE
-from pyro_mmeig.model.runner import Route
+
+# Nats below zero that rounding explains.
+_NEGLIGIBLE = 1e-3
+# Bounds from few samples are skewed, and can cross by this many tolerances.
+_CROSSED = 2.0
+# Nominal seconds in torch from which it is worth saying why the model was not compiled.
+_SLOW_SECONDS = 1.0
 
 
 def _remedy(run: Run) -> str:
@@ -21,6 +28,19 @@ def _remedy(run: Run) -> str:
     return (
         "Every affordable estimator was tried. Pass method='annealed' with a large M, such as "
         "128, or reparameterise the model so that its posterior is less curved."
+    )
+
+
+def _imprecise(run: Run) -> str:
+    cause = (
+        "at the given N"
+        if run.options.N
+        else f"at its cap ({MAX_SAMPLES} samples or the work budget)"
+    )
+    return (
+        f"Sampling stopped {cause} after {run.count} samples, with a standard error of "
+        f"{run.summary.estimate.stderr:.3f}, above tol={run.target_error:.3g}. Pass a larger N to "
+        "go on, or a larger tol to accept it."
     )
 
 
@@ -48,6 +68,17 @@ def faults(run: Run) -> list[str]:
         )
     elif not math.isfinite(value):
         found.append("No search found a finite mode for some outcomes. Use method='auto'.")
+    error, outcomes = summary.estimate.stderr, list(run.experiment.roles.outcomes)
+    negative = summary.upper.value + CHANCE * summary.upper.stderr < -_NEGLIGIBLE
+    if summary.crossing > _CROSSED * run.options.tolerance(value) or negative:
+        symptom = "is below zero" if negative else "has a lower bound above its upper bound"
+        found.append(
+            f"The estimate {symptom}, which no true density allows. Check that the log_prob of "
+            f"{outcomes} and of the latents describes their draws, and that the model is "
+            "deterministic apart from pyro.sample."
+        )
+    elif not found and run.options.max_error(value) < error < math.inf:
+        found.append(f"{_imprecise(run)} That is too large to rely on.")
     past = run.experiment.past
     if past is not None and past.effective_size < MIN_EFFECTIVE_SIZE:
         found.append(
@@ -64,12 +95,12 @@ def is_reliable(run: Run) -> bool:
 
 def _notes(run: Run) -> list[str]:
     notes, estimate = faults(run), run.summary.estimate
-    tol = run.target_error
-    if not notes and run.options.N is None and estimate.stderr > tol:
+    if not notes and run.options.N is None and estimate.stderr > run.target_error:
+        notes.append(_imprecise(run))
+    if run.summary.counts["foreign_chunks"]:
         notes.append(
-            f"Sampling stopped at its cap ({MAX_SAMPLES} samples or the work budget) after "
-            f"{run.count} samples, with a standard error of {estimate.stderr:.3f}, above "
-            f"tol={tol:.3g}. Pass a larger N to go on, or a larger tol to accept it."
+            "The executor's workers hold another version of the model, so the work was done here. "
+            "Restart them, or pass changed values to the model with functools.partial."
         )
     if run.summary.gradient is not None and not run.summary.gradient.isfinite().all():
         notes.append(
@@ -78,14 +109,23 @@ def _notes(run: Run) -> list[str]:
     return notes
 
 
-def _speed_note(run: Run) -> list[str]:
-    runner = run.experiment.runner
-    if runner.route("density") is not Route.LOOP:
+def _speed_note(runs: Sequence[Run]) -> list[str]:
+    """Why the call was slow, if another spelling of the model would be faster."""
+    terms = [run.ladders[0].term for run in runs if not run.compiled]
+    causes = [term.compilation.obstacle for term in terms if term.compilation.avoidable]
+    for term in terms:
+        if term.looped:
+            return [
+                "The model runs one sample at a time, which is slow. That is because of "
+                f"{causes[0] if causes else term.runner.obstacle}. To make it fast, use "
+                "torch.where instead of `if`, and avoid .item() and NumPy; or let it take a stack "
+                "of designs with pyro.plate_stack."
+            ]
+    if not causes or sum(run.work for run in runs) < _SLOW_SECONDS:
         return []
     return [
-        f"The model runs one sample at a time, which is slow ({runner.obstacle}). To make it "
-        "fast, use torch.where instead of `if`, and avoid .item() and NumPy; or let it take a "
-        "stack of designs with pyro.plate_stack."
+        f"The model could not be compiled because of {causes[0]}, so it ran in torch, which is "
+        "slower. Rewrite that part with common torch operations, or pass engine='torch'."
     ]
 
 
@@ -98,6 +138,6 @@ def report(runs: Sequence[Run], more: Sequence[str] = ()) -> None:
             f"{len(noted)} of {len(runs)} designs have a problem. At design {noted[0][0]}:"
         )
     lines += noted[0][1] if noted else []
-    lines += next((note for run in runs if (note := _speed_note(run))), [])
+    lines += _speed_note(runs)
     if lines:
         warn(" ".join(lines))

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError, check_count, warn
+from pyro_mmeig.estimators.options import LIMITS
 from pyro_mmeig.guides.sitewise import Gaussians, check_continuous, run_as_guide
 from pyro_mmeig.model.adapt import tensors_in
 from pyro_mmeig.model.data import DataPosterior, Posterior
+from pyro_mmeig.model.examine import described, surveyed
 from pyro_mmeig.model.roles import latent_names, past_names
-from pyro_mmeig.model.runner import Runner
-from pyro_mmeig.model.sandbox import resolve_seed, sandbox
-from pyro_mmeig.model.sites import Model, survey
+from pyro_mmeig.model.sandbox import exclusive, resolve_seed, sandbox
+from pyro_mmeig.model.sites import Model
 from pyro_mmeig.posterior.importance import from_mixture
 
 # Draws that test the Laplace mixture, and the effective share below which it fails.
@@ -44,10 +45,15 @@ class AutoMultimodalLaplace:
         self, model: Model, *, num_starts: int | None = None, seed: int | None = None
     ) -> None:
         self.model = model
-        self._num_starts = None if num_starts is None else check_count("num_starts", num_starts)
+        self._num_starts = (
+            None
+            if num_starts is None
+            else check_count("num_starts", num_starts, maximum=LIMITS["num_starts"])
+        )
         self._seed = seed
         self._state: _Fitted | None = None
 
+    @exclusive
     def fit(self, *args: Any, **kwargs: Any) -> "AutoMultimodalLaplace":
         """Find the modes of the posterior of `model(*args, **kwargs)`, and return this guide."""
         given = list(tensors_in((args, kwargs)))
@@ -58,8 +64,10 @@ class AutoMultimodalLaplace:
             return self.model(*args, **kwargs)
 
         with sandbox(resolve_seed(self._seed), device):
-            blank = torch.zeros((), device=device)
-            seen = survey(model, blank)
+            runner = surveyed(model, torch.zeros((), device=device), ())
+            check_continuous(runner.survey, latent_names(runner.survey))
+            runner = described(runner, latent_names(runner.survey))
+            seen = runner.survey
             latents = latent_names(seen)
             if not latents or not past_names(seen):
                 raise EIGError(
@@ -67,7 +75,7 @@ class AutoMultimodalLaplace:
                     f"the sites are {list(seen.sites)}. Supply data with obs= or pyro.condition."
                 )
             check_continuous(seen, latents)
-            data = DataPosterior(Runner(model, blank, seen), latents, self._num_starts)
+            data = DataPosterior(runner, latents, self._num_starts)
             assert data.modes is not None
             mixture = data.modes.mixture
             test = from_mixture(data.conditional, mixture, _TEST_DRAWS, None, 0.0)

@@ -9,12 +9,14 @@ from torch.nn.functional import pad
 
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.guides.sitewise import Gaussians, check_continuous, run_as_guide
+from pyro_mmeig.model.conditional import Conditional, audited
 from pyro_mmeig.model.designs import as_design, split
 from pyro_mmeig.model.experiment import Experiment
 from pyro_mmeig.model.roles import as_names
-from pyro_mmeig.model.sandbox import resolve_seed, sandbox
+from pyro_mmeig.model.sandbox import exclusive, resolve_seed, sandbox
 from pyro_mmeig.model.sites import Model
 from pyro_mmeig.posterior.importance import from_mixture, refit
+from pyro_mmeig.posterior.mixture import Mixture
 from pyro_mmeig.posterior.modes import Search
 from pyro_mmeig.posterior.ridges import follow_ridges
 
@@ -43,6 +45,18 @@ def _distinct(columns: list[Tensor]) -> tuple[Tensor, Tensor]:
     return first.scatter_(0, groups, torch.arange(len(groups), device=groups.device)), groups
 
 
+def _mixtures(posteriors: Conditional) -> Mixture:
+    mixture = follow_ridges(posteriors, _SEARCH(posteriors), _RIDGE_PIECES)
+    test = from_mixture(posteriors, mixture, _TEST_DRAWS, None, 0.0)
+    poor = (test.effective_size < _GOOD_SHARE * _TEST_DRAWS).nonzero()[:, 0]
+    if len(poor):
+        start = mixture.subset(poor).heavy_tailed()
+        better = refit(posteriors.subset(poor), start, _REFIT_DRAWS, rounds=1)
+        mixture.loc[poor], mixture.factor[poor] = better.loc, better.factor
+        mixture.log_weight[poor] = better.log_weight
+    return mixture
+
+
 def _fit(experiment: Experiment, outcomes: dict[str, Tensor]) -> list[Gaussians]:
     seen, roles = experiment.runner.survey, experiment.roles
     check_continuous(seen, roles.targets)
@@ -53,22 +67,15 @@ def _fit(experiment: Experiment, outcomes: dict[str, Tensor]) -> list[Gaussians]
                 "cannot give its density. Add that site to target_labels."
             )
     shaped = {n: v.reshape(-1, *seen.sites[n].example.shape) for n, v in outcomes.items()}
-    marginal = experiment.terms[0].conditional
-    marginal.record()
+    marginal = experiment.terms[0].forms[0]
+    marginal.compile()
     posteriors = marginal.given(
         {name: value.to(seen.sites[name].example.dtype) for name, value in shaped.items()}
     )
     fitted = []
     for owners in torch.arange(posteriors.size, device=posteriors.device).split(_CHUNK):
         some = posteriors.subset(owners)
-        mixture = follow_ridges(some, _SEARCH(some), _RIDGE_PIECES)
-        test = from_mixture(some, mixture, _TEST_DRAWS, None, 0.0)
-        poor = (test.effective_size < _GOOD_SHARE * _TEST_DRAWS).nonzero()[:, 0]
-        if len(poor):
-            start = mixture.subset(poor).heavy_tailed()
-            better = refit(some.subset(poor), start, _REFIT_DRAWS, rounds=1)
-            mixture.loc[poor], mixture.factor[poor] = better.loc, better.factor
-            mixture.log_weight[poor] = better.log_weight
+        mixture = audited(some, _mixtures)
         fitted.append(Gaussians.marginal(mixture, some, roles.targets, tails=True))
     return fitted
 
@@ -98,6 +105,7 @@ def oed_guide(model: Model) -> Guide:
         A function `guide(y_dict, design, observation_labels, target_labels)`.
     """
 
+    @exclusive
     def guide(
         y_dict: dict[str, Tensor],
         design: Tensor,

@@ -19,12 +19,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import get_plates
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
 from torch.nn.functional import pad
 
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.model.conditional import Conditional
-from pyro_mmeig.model.sites import Message, Survey, limits_of, support_of
+from pyro_mmeig.model.families import bijection, limits_of, support_of
+from pyro_mmeig.model.sites import Message, Survey
+from pyro_mmeig.model.unfold import whole_name
 from pyro_mmeig.posterior.mixture import Mixture, covariance_roots, pick
 
 # Wider copies of each component, as (scale, weight), and one component over the prior's bulk.
@@ -36,7 +37,8 @@ _BLOCK = 2**22
 
 def check_continuous(survey: Survey, names: Collection[str]) -> None:
     """Refuse sites that a Gaussian mixture cannot represent."""
-    discrete = [name for name in names if survey.sites[name].free_shape is None]
+    odd = [n for n in names if survey.sites[n].free_shape is None or whole_name(n) != n]
+    discrete = list(dict.fromkeys(map(whole_name, odd)))
     if discrete:
         raise EIGError(
             f"The guide covers continuous latents only, and {discrete} are not. Sum them out with "
@@ -70,7 +72,7 @@ class Gaussians:
         """
         layout: dict[str, slice] = {}
         kept: list[int] = []
-        for name, span in posterior.layout.items():
+        for name, span in posterior.integrand.layout.items():
             if name in names:
                 layout[name] = slice(len(kept), len(kept) + span.stop - span.start)
                 kept += range(span.start, span.stop)
@@ -86,7 +88,7 @@ class Gaussians:
             loc = torch.cat([loc] * len(_TAILS) + [0 * loc[:, :1]], 1)
             last = torch.full_like(log_weight[:, :1], math.log(_PRIOR_WEIGHT))
             log_weight = torch.cat([log_weight + math.log(w) for _, w in _TAILS] + [last], 1)
-        scale, centre = posterior.scale[kept], posterior.centre[kept]
+        scale, centre = posterior.integrand.scale[kept], posterior.integrand.centre[kept]
         return cls(centre + scale * loc, scale[:, None] * root, log_weight, layout)
 
 
@@ -110,7 +112,7 @@ class _NextSite(dist.TorchDistribution):
         dtype: torch.dtype,
     ) -> None:
         super().__init__(prior.batch_shape, prior.event_shape, validate_args=False)
-        self._support, self._transform = support_of(prior), biject_to(support_of(prior))
+        self._support, self._transform = support_of(prior), bijection(prior)
         self._mixtures, self._span, self._owners, self._earlier = mixtures, span, owners, earlier
         self._dtype = dtype
 
@@ -207,7 +209,7 @@ class _Swap(Messenger):
         expanded = {**msg, "cond_indep_stack": frames}
         BroadcastMessenger._pyro_sample(expanded)
         prior = expanded["fn"]
-        size = math.prod(biject_to(support_of(prior)).inverse_shape(prior.shape()))
+        size = math.prod(bijection(prior).inverse_shape(prior.shape()))
         rows = size // (span.stop - span.start)
         owners = (
             self.mixtures.loc.new_zeros(rows, dtype=torch.long)

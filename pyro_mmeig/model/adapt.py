@@ -13,6 +13,10 @@ _FACTORIES = {
     *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
     *(Tensor.new_zeros, Tensor.new_ones, Tensor.new_empty, Tensor.new_full),
 }
+_AUGMENTED = {
+    *("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__imod__"),
+    *("__ifloordiv__", "__ipow__", "__iand__", "__ior__", "__ixor__", "__ilshift__", "__irshift__"),
+}
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:
@@ -27,8 +31,7 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
 def writes_in_place(func: Any) -> bool:
     """Whether a torch function changes its first argument."""
     name = getattr(func, "__name__", "")
-    augmented = name in ("__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__")
-    return augmented or (name.endswith("_") and not name.endswith("__"))
+    return name in _AUGMENTED or (name.endswith("_") and not name.endswith("__"))
 
 
 def widen(value: Any) -> Any:
@@ -61,12 +64,17 @@ class Adapter(TorchFunctionMode):
         self.anchor = anchor
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = {name: widen(value) for name, value in (kwargs or {}).items()}
+        kwargs = {k: value if k == "out" else widen(value) for k, value in (kwargs or {}).items()}
         if getattr(func, "__name__", "") in ("__get__", "__set__", "dim", "size"):
             return func(*args, **kwargs)
         args = (args[0], *widen(args[1:])) if writes_in_place(func) else widen(args)
         if func is Tensor.float:
             return args[0].double()
+        out = kwargs.get("out")
+        if self.anchor is not None and isinstance(out, Tensor):
+            result = func(*args, **{k: value for k, value in kwargs.items() if k != "out"})
+            if result.shape == out.shape:
+                return out.copy_(result)
         if func in (torch.tensor, torch.as_tensor) and isinstance(args[0], (list, tuple)):
             if any(part.is_floating_point() for part in tensors_in(args[0])):
                 return _stack(args[0])

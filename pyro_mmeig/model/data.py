@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError, check_count
-from pyro_mmeig.model.conditional import Conditional
-from pyro_mmeig.model.handlers import Values
-from pyro_mmeig.model.roles import Names, latent_names, past_names
+from pyro_mmeig.model.conditional import Conditional, audited
+from pyro_mmeig.model.handlers import Score, Values
+from pyro_mmeig.model.roles import Names, latent_names, past_names, relevant_sites
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sandbox import derive_seed, resolve_seed
 from pyro_mmeig.model.simulation import pilot
+from pyro_mmeig.model.unfold import whole_name, whole_names
 from pyro_mmeig.posterior.mixture import covariance_roots, pick
 from pyro_mmeig.posterior.modes import Modes
 from pyro_mmeig.posterior.single import fit
@@ -70,14 +72,14 @@ class DataPosterior:
     def __init__(self, runner: Runner, also: Names = (), num_starts: int | None = None) -> None:
         survey, device = runner.survey, runner.design.device
         past = past_names(survey)
-        informed = survey.ancestors(past + also)
-        free = tuple(name for name in latent_names(survey) if name in informed)
+        self.sites = informed = relevant_sites(survey, past + also)
+        free = tuple(name for name in latent_names(survey, runner.outcomes) if name in informed)
         self.conditional = posterior = Conditional(runner, free, past, ())
         posterior.standardise(pilot(runner, free))
         self.modes: Modes | None = None
         if posterior.dim:
-            posterior.record()
-            fitted = fit(posterior, num_starts)
+            posterior.compile()
+            fitted = audited(posterior, partial(fit, num_starts=num_starts))
             alive = fitted.log_weights > -math.inf
             self.modes, self.log_weights = fitted.modes, fitted.log_weights[alive]
             self.log_evidence, self.effective_size = fitted.log_evidence, fitted.effective_size
@@ -94,15 +96,25 @@ class DataPosterior:
             owners = torch.zeros(len(self.log_weights), dtype=torch.long, device=device)
             self.values = posterior.site_values(fitted.points[alive], owners)
         else:
-            self.values = posterior.discrete
+            self.values = posterior.integrand.discrete
+
+    def _as_written(self, values: Values) -> Values:
+        """The values with each unfolded latent in the place of its parts."""
+        wholes = tuple(name for name in whole_names(list(values)) if name not in values)
+        if not wholes:
+            return values
+        score = partial(Score, layout={}, terms={}, measured=(), keep=wholes)
+        kept = {name: value for name, value in values.items() if whole_name(name) == name}
+        return kept | self.conditional.runner.run("density", score, values)
 
     def describe(self) -> Posterior:
         """The posterior for users. Call inside a sandbox."""
-        posterior = self.conditional
+        posterior, draws = self.conditional, self._as_written(self.values)
+        continuous = whole_names(list(posterior.integrand.layout))
         if self.modes is None:
             weights, order = self.log_weights.softmax(0).sort(descending=True)
             order, weights = order[weights > 0], weights[weights > 0]
-            modes = {name: value[order] for name, value in self.values.items()}
+            modes = {name: value[order] for name, value in draws.items()}
             covariances = weights.new_zeros(len(weights), 0, 0)
         else:
             mixture, dim = self.modes.mixture, posterior.dim
@@ -110,20 +122,19 @@ class DataPosterior:
             points = mixture.loc[0, :, None] + torch.cat([0 * axes[:, :1], axes, -axes], 1)
             owners = torch.zeros(points.shape[:2], dtype=torch.long, device=posterior.device)
             values = posterior.site_values(points.flatten(0, 1), owners.flatten(), best=True)
+            values = self._as_written(values)
             modes = {name: value[:: 2 * dim + 1] for name, value in values.items()}
-            flat = torch.cat(
-                [values[name].reshape(*owners.shape, -1) for name in posterior.layout], -1
-            )
+            flat = torch.cat([values[name].reshape(*owners.shape, -1) for name in continuous], -1)
             slopes = (flat[:, 1 : dim + 1] - flat[:, dim + 1 :]) / (2 * _STEP)
             weights, covariances = mixture.log_weight[0].exp(), slopes.mT @ slopes
         return Posterior(
             modes,
             weights,
             covariances,
-            tuple(posterior.layout),
+            continuous,
             self.log_evidence,
             self.effective_size,
-            self.values,
+            draws,
             self.log_weights,
         )
 

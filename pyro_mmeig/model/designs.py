@@ -13,9 +13,14 @@ from pyro_mmeig.model.adapt import widen
 from pyro_mmeig.model.roles import Names, assign_roles
 from pyro_mmeig.model.sites import Model, Site, Survey, first_survey
 
+# Rounding may move a design by this share of the distance to the next one.
+_BLUR = 1e-3
+# Designs at which a model that branches on its design is surveyed.
+_REPRESENTATIVES = 16
+
 
 def as_design(design: Any, name: str = "design") -> Tensor:
-    """A checked tensor from a tensor, number, list or NumPy array."""
+    """A checked tensor from a tensor, number, list or NumPy array. Python floats stay float64."""
     if isinstance(design, (list, tuple)) and design and all(isinstance(d, Tensor) for d in design):
         try:
             design = torch.stack(list(design))
@@ -23,8 +28,11 @@ def as_design(design: Any, name: str = "design") -> Tensor:
             raise EIGError(f"The tensors in {name} must all have one shape: {error}") from error
     if not isinstance(design, Tensor):
         try:
-            design = torch.as_tensor(design.copy() if isinstance(design, np.ndarray) else design)
-        except (TypeError, ValueError, RuntimeError) as error:
+            given = design.copy() if isinstance(design, np.ndarray) else design
+            design = torch.as_tensor(given)
+            if design.is_floating_point() and not hasattr(given, "dtype"):
+                design = torch.as_tensor(given, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
             raise EIGError(
                 f"{name} must be a tensor, number, list or NumPy array, got "
                 f"{type(design).__name__}. Bind other arguments with functools.partial."
@@ -34,6 +42,34 @@ def as_design(design: Any, name: str = "design") -> Tensor:
     if design.is_complex() or not torch.isfinite(design).all():
         raise EIGError(f"{name} holds NaN, infinite or complex values. Pass finite real numbers.")
     return design
+
+
+def result_dtype(design: Any) -> torch.dtype:
+    """The dtype of results for a valid design as the user gave it."""
+    if isinstance(design, (list, tuple)) and isinstance(design[0], Tensor):
+        design = design[0]
+    given = torch.as_tensor(design.copy() if isinstance(design, np.ndarray) else design)
+    return given.dtype if given.is_floating_point() else torch.get_default_dtype()
+
+
+def presentable(designs: Tensor, dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which to hand back some of `designs`: `dtype`, unless it would blur them."""
+    if not designs.is_floating_point() or designs.dtype is dtype:
+        return designs.dtype
+    levels = designs.unique()
+    blur = (levels.to(dtype) - levels).abs()
+    gaps = levels.diff()
+    # Values that differ by rounding alone, as 0.3 and 0.1 + 0.2 do, are one value.
+    distinct = gaps > 1e-13 * levels[1:].abs()
+    sharp = (torch.maximum(blur[1:], blur[:-1]) < _BLUR * gaps) | ~distinct
+    return dtype if sharp.all() and blur.isfinite().all() else designs.dtype
+
+
+def spread_over(designs: Tensor) -> list[Tensor]:
+    """A few of `designs` that stand for all, whatever their order."""
+    distinct = designs.detach().unique(dim=0)
+    picks = torch.linspace(0, len(distinct) - 1, min(len(distinct), _REPRESENTATIVES))
+    return list(distinct[picks.round().long()])
 
 
 @dataclass(frozen=True)

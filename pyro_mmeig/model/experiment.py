@@ -1,6 +1,8 @@
 """One model at one design, broken into the evidence terms whose signed sum is the EIG."""
 
+import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,27 +11,36 @@ from torch import Tensor
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.model.conditional import Conditional
 from pyro_mmeig.model.data import DataPosterior
+from pyro_mmeig.model.examine import examine
 from pyro_mmeig.model.handlers import Values
-from pyro_mmeig.model.roles import Names, Roles, assign_roles
-from pyro_mmeig.model.runner import Runner
+from pyro_mmeig.model.roles import Names, Roles, relevant_sites
 from pyro_mmeig.model.sandbox import Parameters
 from pyro_mmeig.model.simulation import num_uniforms, pilot, simulate
-from pyro_mmeig.model.sites import DESIGN, Model, Survey, first_survey
+from pyro_mmeig.model.sites import DESIGN, Model, Survey
 
 
 @dataclass(frozen=True)
 class Term:
-    """An integral over some sites, whose log adds to the information gain with a sign."""
+    """An integral over some sites, whose log adds to the information gain with a sign.
+
+    `forms` holds it in each of the coordinates that may be tried, the model's own first.
+    """
 
     sign: int
-    conditional: Conditional
+    forms: tuple[Conditional, ...]
+
+    @classmethod
+    def of(cls, sign: int, integral: Conditional) -> "Term":
+        """The term with all the forms that its integral has."""
+        other = integral.noncentred()
+        return cls(sign, (integral,) if other is None else (integral, other))
 
 
 class Experiment:
     """The gain of one draw is `log p(y | targets) - log p(y)`, both given any past data.
 
     Build it inside a sandbox. `past` is the posterior from another design of the same model,
-    and is reused if the design has no bearing on it.
+    and is reused if the design has no bearing on it. `others` are the call's other designs.
     """
 
     def __init__(
@@ -39,28 +50,56 @@ class Experiment:
         outcomes: Names | None,
         targets: Names | None,
         past: DataPosterior | None = None,
+        others: Sequence[Tensor] = (),
+        engine: str = "auto",
     ) -> None:
-        design, seen = first_survey(model, design, outcomes or ())
-        self.roles = roles = assign_roles(seen, outcomes, targets)
-        self.runner = Runner(model, design, seen, roles.outcomes)
+        self.runner, self.roles = examine(model, design, outcomes, targets, others)
+        seen, roles, self.runner.engine = self.runner.survey, self.roles, engine
         self.parameters = Parameters()
         self.drawn = tuple(name for name in seen.sites if name in roles.latents + roles.outcomes)
         self.num_uniforms = num_uniforms(self.runner, self.drawn)
-        history = seen.ancestors(roles.past)
+        history = relevant_sites(seen, roles.past)
         self.past_moves = any(DESIGN in seen.sites[name].parents for name in history)
         self.past = None
         if roles.past:
-            self.past = DataPosterior(self.runner) if past is None or self.past_moves else past
-        self.terms = [Term(-1, self._marginal()), *self._given_targets(seen, roles)]
-        values = pilot(self.runner, self.drawn, self.past)
-        # For each term, the coordinates in which it may be integrated.
-        self.forms = [
-            [form for form in (term.conditional, term.conditional.noncentred()) if form is not None]
+            stale = past is None or self.past_moves or not history <= past.sites
+            self.past = DataPosterior(self.runner) if stale else past
+        self.terms = [Term.of(-1, self._marginal()), *self._given_targets(seen, roles)]
+        self._calibrate()
+
+    def _calibrate(self) -> None:
+        self.examples = pilot(self.runner, self.drawn, self.past)
+        for term in self.terms:
+            for form in term.forms:
+                form.standardise(self.examples)
+
+    def at(self, design: Tensor) -> "Experiment | None":
+        """The model at another design of the same shape, if what is known of it carries over."""
+        seen = self.runner.survey
+        idle = any(seen.is_random(name) and name not in self.drawn for name in seen.sites)
+        if seen.local or idle or self.past_moves:
+            return None
+        other = copy.copy(self)
+        other.runner = self.runner.at(design.to(self.runner.design.dtype))
+        other.terms = [
+            Term(term.sign, tuple(form.on(other.runner) for form in term.forms))
             for term in self.terms
         ]
-        for forms in self.forms:
-            for form in forms:
-                form.standardise(values)
+        routes = dict(self.runner.routes)
+        try:
+            other._calibrate()
+        except EIGError:  # The design sets the shape of some site.
+            self.runner.routes.clear()
+            self.runner.routes.update(routes)
+            return None
+        return other
+
+    @property
+    def reads_design(self) -> bool:
+        """Whether any site that matters was seen to depend on the design."""
+        seen = self.runner.survey
+        names = seen.ancestors(self.drawn + self.roles.past)
+        return seen.local or any(DESIGN in seen.sites[name].parents for name in names)
 
     def _marginal(self) -> Conditional:
         roles, log_past = self.roles, self.past.log_evidence if self.past else 0.0
@@ -76,14 +115,15 @@ class Experiment:
 
     def _given_targets(self, seen: Survey, roles: Roles) -> list[Term]:
         known = roles.targets + roles.outcomes
-        hidden = seen.ancestors(roles.targets + roles.past) - set(roles.targets)
+        hidden = seen.ancestors(roles.targets + roles.past) & set(roles.nuisances)
+        hidden |= seen.ancestors(roles.targets, suspects=False) & set(roles.outcomes)
         above = tuple(name for name in self.drawn if name in hidden)
         if not above:
-            return [Term(1, Conditional(self.runner, roles.nuisances, roles.outcomes, known))]
+            return [Term.of(1, Conditional(self.runner, roles.nuisances, roles.outcomes, known))]
         # The density of the targets is an integral too, so p(y | targets) is a ratio of two.
         return [
-            Term(1, Conditional(self.runner, roles.nuisances, known + roles.past, known)),
-            Term(-1, Conditional(self.runner, above, roles.targets + roles.past, roles.targets)),
+            Term.of(1, Conditional(self.runner, roles.nuisances, known + roles.past, known)),
+            Term.of(-1, Conditional(self.runner, above, roles.targets + roles.past, roles.targets)),
         ]
 
     def simulate(self, uniforms: Tensor) -> Values:

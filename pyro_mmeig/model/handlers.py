@@ -11,34 +11,33 @@ import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import biject_to
 from torch.distributions.constraints import is_dependent
 
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.model import noise
-from pyro_mmeig.model.sites import (
-    Message,
-    Site,
-    Survey,
-    core_of,
-    is_random,
-    layers,
-    shaped,
-    support_of,
-)
+from pyro_mmeig.model.families import bijection, core_of, layers, log_density, unmasked
+from pyro_mmeig.model.sites import Message, Site, Survey, is_random, shaped
 
 Values = dict[str, Tensor]
 Lead = tuple[int, ...]
 
 
-class Handler(Messenger):
-    """Match each sample statement to its surveyed site, and collect results in `output`."""
+class Finished(BaseException):
+    """The handler has all that it needs, so the rest of the model need not run."""
 
-    def __init__(self, survey: Survey, inputs: Values, lead: Lead) -> None:
+
+class Handler(Messenger):
+    """Match each sample statement to its surveyed site, and collect results in `output`.
+
+    The run ends after the last of the `needed` sites, so prior draws skip the forward model.
+    """
+
+    def __init__(self, survey: Survey, inputs: Values, lead: Lead, needed: Collection[str]) -> None:
         super().__init__()
-        self.survey, self.inputs, self.lead = survey, inputs, lead
+        self.survey, self.inputs, self.lead, self.needed = survey, inputs, lead, needed
         self.output: Values = {}
         self.visited = 0
+        self.waiting = len(needed)
 
     def _pyro_sample(self, msg: Message) -> None:
         if not is_random(msg):
@@ -53,6 +52,9 @@ class Handler(Messenger):
             self.visit_data(site, distribution, msg, value.to(site.example.dtype))
         else:
             msg["value"] = self.visit(site, distribution, msg)
+        self.waiting -= site.name in self.needed
+        if not self.waiting and self.visited < len(self.survey.sites):
+            raise Finished
 
     def visit(self, site: Site, distribution: Any, msg: Message) -> Tensor:
         """Return the value of an unobserved site."""
@@ -63,16 +65,16 @@ class Handler(Messenger):
 
     def finish(self) -> Values:
         """The results, once the model has returned."""
-        if self.visited != len(self.survey.sites):
+        if self.waiting:
             raise _changing("Some sites appear in some runs only")
         return self.output
 
     def shape(self, site: Site, distribution: Any) -> torch.Size:
         """The shape of the site's value in this run."""
-        shape = distribution.batch_shape + distribution.event_shape
+        shape = torch.Size((*distribution.batch_shape, *distribution.event_shape))
         if shape.numel() != math.prod(self.lead) * site.example.numel():
             raise _changing(f"Site {site.name!r} changes its shape between runs")
-        return torch.Size(shape)
+        return shape
 
     def given(self, site: Site, distribution: Any) -> Tensor:
         """The input for a site, or its example value if the site cannot matter."""
@@ -101,27 +103,14 @@ def _changing(cause: str) -> EIGError:
     )
 
 
-def _log_prob(site: Site, distribution: Any, msg: Message, value: Tensor) -> Tensor:
-    terms: Tensor = distribution.log_prob(value)
-    if site.bounded and not site.point_mass:
-        # With validation off, few distributions notice a value outside their support.
-        terms = torch.where(support_of(distribution).check(value), terms, -math.inf)
+def site_density(site: Site, distribution: Any, msg: Message, value: Tensor) -> Tensor:
+    """The log density of each of a site's elements, with its scale and mask."""
+    terms = log_density(distribution, value, strict=site.bounded)
     if site.scaled:
         terms = terms * msg["scale"]
     if msg["mask"] is not None:
         terms = torch.where(torch.as_tensor(msg["mask"], device=terms.device), terms, 0.0)
     return terms
-
-
-def _unmasked(distribution: Any) -> Any:
-    """A latent is drawn from its prior whether masked or not, so it is scored the same way."""
-    if isinstance(distribution, dist.MaskedDistribution):
-        return _unmasked(distribution.base_dist)
-    if isinstance(distribution, torch.distributions.Independent):
-        base = _unmasked(distribution.base_dist)
-        if base is not distribution.base_dist:
-            return dist.Independent(base, distribution.reinterpreted_batch_ndims)
-    return distribution
 
 
 FREE = "<free>"
@@ -140,7 +129,7 @@ class Score(Handler):
         terms: For each site to score, the output (`PRIOR` or `LIKELIHOOD`) that it adds to.
         measured: The outcomes. Their masks count, and a latent's do not.
         noncentred: Sites whose coordinates are measured from their location, in their scale.
-        keep: Also return the free sites' values.
+        keep: Continuous free sites and point masses whose values are returned too.
     """
 
     def __init__(
@@ -153,9 +142,10 @@ class Score(Handler):
         terms: dict[str, str],
         measured: Collection[str],
         noncentred: Collection[str] = (),
-        keep: bool = False,
+        keep: Collection[str] = (),
     ) -> None:
-        super().__init__(survey, inputs, lead)
+        renamed = {n for n in keep if survey.sites[n].point_mass}
+        super().__init__(survey, inputs, lead, {*layout, *terms, *renamed})
         self.layout, self.terms, self.measured, self.keep = layout, terms, measured, keep
         self.noncentred = noncentred
 
@@ -163,25 +153,27 @@ class Score(Handler):
         if site.name in self.layout:
             value = self._constrain(site, distribution)
         elif site.point_mass and site.name not in self.terms:
-            return distribution.sample()
+            value = distribution.rsample()
         else:
             value = self.given(site, distribution)
+        if site.name in self.keep:
+            self.output[site.name] = value.reshape(self.lead + site.example.shape)
         if site.name in self.measured:
             self.visit_data(site, distribution, msg, value)
         elif site.name in self.terms:
-            terms = _log_prob(site, _unmasked(distribution), {**msg, "mask": None}, value)
+            terms = site_density(site, unmasked(distribution), {**msg, "mask": None}, value)
             self.add(self.terms[site.name], terms)
         return value
 
     def visit_data(self, site: Site, distribution: Any, msg: Message, value: Tensor) -> None:
         if site.name in self.terms:
-            self.add(self.terms[site.name], _log_prob(site, distribution, msg, value))
+            self.add(self.terms[site.name], site_density(site, distribution, msg, value))
 
     def _constrain(self, site: Site, distribution: Any) -> Tensor:
         free = self.inputs[FREE]
         if len(self.layout) > 1:
             free = free[..., self.layout[site.name]]
-        transform = biject_to(support_of(distribution))
+        transform = bijection(distribution)
         free = free.reshape(transform.inverse_shape(self.shape(site, distribution)))
         if site.name in self.noncentred:
             core = core_of(distribution)
@@ -190,8 +182,6 @@ class Score(Handler):
         value: Tensor = transform(free)
         if value is not free:
             self.add(PRIOR, transform.log_abs_det_jacobian(free, value))
-        if self.keep:
-            self.output[site.name] = value.reshape(self.lead + site.example.shape)
         return value
 
 
@@ -234,7 +224,7 @@ class Simulate(Handler):
         noncentred: Collection[str] = (),
         checked: bool = False,
     ) -> None:
-        super().__init__(survey, inputs, lead)
+        super().__init__(survey, inputs, lead, {*offsets, *layout})
         self.offsets, self.layout, self.checked = offsets, layout, checked
         self.noncentred = noncentred
         self.coordinates: list[Tensor] = []
@@ -247,11 +237,11 @@ class Simulate(Handler):
             if self.checked:
                 self._check(site, distribution, msg, value)
         elif site.point_mass and site.name not in self.inputs:
-            return distribution.sample()
+            return distribution.rsample()
         else:
             value = self.given(site, distribution)
         if site.name in self.layout:
-            free = biject_to(support_of(distribution)).inv(value)
+            free = bijection(distribution).inv(value)
             if site.name in self.noncentred:
                 core = core_of(distribution)
                 free = (free - core.loc) / core.scale
@@ -268,7 +258,7 @@ class Simulate(Handler):
             if violation.numel() % math.prod(self.lead) == 0 and msg["mask"] is None:
                 self.add(VIOLATIONS, violation.double())
         if not site.pathwise and torch.is_grad_enabled():
-            self.add(SCORE, _log_prob(site, distribution, msg, value))
+            self.add(SCORE, site_density(site, distribution, msg, value))
 
     def _source(self, site: Site) -> noise.Source:
         position = self.offsets[site.name]
@@ -279,6 +269,8 @@ class Simulate(Handler):
             count, rest = divmod(math.prod(shape), math.prod(self.lead))
             if rest or position + count > end:  # A rejection sampler can always ask for more.
                 return None
+            if self.lead and (tuple(shape[:1]) != self.lead or self.lead[0] in shape[1:]):
+                return None  # Which axis holds the rows is not certain, and rows must not mix.
             position += count
             return self.inputs[UNIFORMS][..., position - count : position].reshape(tuple(shape))
 

@@ -11,6 +11,7 @@ from pyro_mmeig.model.adapt import widen
 from pyro_mmeig.model.handlers import Values
 from pyro_mmeig.model.roles import Names, latent_names
 from pyro_mmeig.model.sites import DESIGN, Message, Model, Survey, is_random
+from pyro_mmeig.model.unfold import whole_names
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ def lasting_latents(survey: Survey, outcomes: Names) -> Names:
         above = survey.ancestors([name])
         return not any(n in outcomes or DESIGN in survey.sites[n].parents for n in above)
 
-    return tuple(name for name in latent_names(survey, outcomes) if lasts(name))
+    return tuple(name for name in whole_names(latent_names(survey, outcomes)) if lasts(name))
 
 
 class _Remember(Messenger):

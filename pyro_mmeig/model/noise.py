@@ -8,12 +8,13 @@ hypercube starts and common random numbers for one price.
 import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Dirichlet, Distribution
+from torch.distributions import Dirichlet, Distribution, VonMises
 from torch.overrides import TorchFunctionMode
 
 # Returns the next uniforms in the given shape, or None when there are no more.
@@ -23,6 +24,8 @@ Source = Callable[[Sequence[int]], Tensor | None]
 _MAX_BINOMIAL_COUNT = 256
 # Enough halvings to pin a Poisson count with a rate up to 1e14.
 _POISSON_HALVINGS = 28
+# Each succeeds at least 65% of the time, so all fail less than once in 1e14 draws.
+_VON_MISES_ATTEMPTS = 32
 
 
 def _size(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sequence[int]:
@@ -62,35 +65,47 @@ def _categorical(u: Tensor, probs: Tensor) -> Tensor:
 
 
 _IN_PLACE: dict[Any, Callable[..., Tensor]] = {
-    Tensor.normal_: lambda u, mean=0.0, std=1.0: mean + std * torch.special.ndtri(u),
+    Tensor.normal_: lambda z, mean=0.0, std=1.0: mean + std * z,
     Tensor.uniform_: lambda u, low=0.0, to=1.0: low + (to - low) * u,
     Tensor.exponential_: lambda u, lambd=1.0: -torch.log1p(-u) / lambd,
     Tensor.cauchy_: lambda u, median=0.0, sigma=1.0: median + sigma * (math.pi * (u - 0.5)).tan(),
 }
 
 
-def _inverse_cdf(
-    func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[Sequence[int], Callable[[Tensor], Tensor]] | None:
-    """The shape of uniforms that a random primitive needs, and the map to its result."""
+@dataclass(frozen=True)
+class Recipe:
+    """A random primitive as a function of uniforms, and of normals if that is simpler."""
+
+    shape: Sequence[int]
+    of_uniform: Callable[[Tensor], Tensor]
+    of_normal: Callable[[Tensor], Tensor] | None = None
+
+
+def _gaussian(shape: Sequence[int], function: Callable[[Tensor], Tensor]) -> Recipe:
+    return Recipe(shape, lambda u: function(torch.special.ndtri(u)), function)
+
+
+def inverse_cdf(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Recipe | None:
+    """The recipe for a call, if it is to a random primitive that has one."""
     if func in _IN_PLACE:
-        return args[0].shape, lambda u: _IN_PLACE[func](u, *args[1:], **kwargs)
+        kind = _gaussian if func is Tensor.normal_ else Recipe
+        return kind(args[0].shape, lambda x: _IN_PLACE[func](x, *args[1:], **kwargs))
     if func in (torch.rand, torch.rand_like):
-        return _size(args, kwargs) if func is torch.rand else args[0].shape, torch.clone
+        return Recipe(_size(args, kwargs) if func is torch.rand else args[0].shape, torch.clone)
     if func in (torch.randn, torch.randn_like):
-        return _size(args, kwargs) if func is torch.randn else args[0].shape, torch.special.ndtri
+        return _gaussian(_size(args, kwargs) if func is torch.randn else args[0].shape, torch.clone)
     if kwargs or not args or not isinstance(args[0], Tensor):
         return None
     if func is torch.normal and len(args) == 2:
-        return (args[0] + args[1]).shape, lambda u: args[0] + args[1] * torch.special.ndtri(u)
+        return _gaussian((args[0] + args[1]).shape, lambda z: args[0] + args[1] * z)
     if func is torch.bernoulli and len(args) == 1:
-        return args[0].shape, lambda u: (u < args[0]).to(u.dtype)
+        return Recipe(args[0].shape, lambda u: (u < args[0]).to(u.dtype))
     if func is torch.poisson:
-        return args[0].shape, lambda u: _poisson(u, args[0].to(u.dtype))
+        return Recipe(args[0].shape, lambda u: _poisson(u, args[0].to(u.dtype)))
     if func is torch.binomial and _is_small(args[0]):
-        return args[0].shape, lambda u: _binomial(u, *args)
+        return Recipe(args[0].shape, lambda u: _binomial(u, *args))
     if func is torch.multinomial and args[2:] == (True,):
-        return (*args[0].shape[:-1], args[1]), lambda u: _categorical(u, args[0])
+        return Recipe((*args[0].shape[:-1], args[1]), lambda u: _categorical(u, args[0]))
     return None
 
 
@@ -101,14 +116,14 @@ class _FromUniforms(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        recipe = _inverse_cdf(func, args, kwargs)
+        recipe = inverse_cdf(func, args, kwargs)
         if recipe is None and func is torch.binomial:
             # Its batching rule needs the count to vary over the rows as the probability does.
             args = args[0] + torch.zeros_like(args[1]), *args[1:]
-        uniforms = None if recipe is None else self.source(recipe[0])
+        uniforms = None if recipe is None else self.source(recipe.shape)
         if recipe is None or uniforms is None:
             return func(*args, **kwargs)
-        result = recipe[1](uniforms)
+        result = recipe.of_uniform(uniforms)
         if func in _IN_PLACE:
             # The buffer cannot hold a batched value. A sampler that reads it, and not the
             # result, must give NaN instead of stale memory.
@@ -123,20 +138,39 @@ def _dirichlet(distribution: Dirichlet, sample_shape: Sequence[int] = ()) -> Ten
     return (gammas / gammas.sum(-1, keepdim=True)).clamp(limits.tiny, 1 - limits.eps)
 
 
-def _vmap_safe(distribution: Any) -> Any:
-    """A copy in which every Dirichlet, also inside Beta and LKJ, samples through gammas."""
+def _von_mises(distribution: VonMises, sample_shape: Sequence[int] = ()) -> Tensor:
+    """Best and Fisher's rejection sampler, with all its attempts made at once."""
+    shape = distribution._extended_shape(torch.Size(sample_shape))
+    kappa = distribution.concentration.double().clamp(min=1e-6)[..., None]
+    tau = 1 + (1 + 4 * kappa**2).sqrt()
+    rho = 2 * kappa / (tau + (2 * tau).sqrt())
+    r = (1 + rho**2) / (2 * rho)
+    turn = 2 * torch.rand(*shape, _VON_MISES_ATTEMPTS, device=kappa.device) - 1
+    z = (math.pi * turn).cos()
+    f = (1 + r * z) / (r + z)
+    c = kappa * (r - f)
+    accepted = (c / torch.rand(turn.shape, device=kappa.device)).log() + 1 >= c
+    first = accepted & (accepted.cumsum(-1) == 1)
+    angle = (turn.sign() * f.clamp(-1, 1).acos() * first).sum(-1)
+    return (angle + math.pi + distribution.loc) % (2 * math.pi) - math.pi
+
+
+def vmap_safe(distribution: Any) -> Any:
+    """A copy in which Dirichlets, also inside Beta and LKJ, and von Mises draw without branches."""
     clone = copy.copy(distribution)
     if isinstance(clone, Dirichlet):
         vars(clone)["rsample"] = partial(_dirichlet, distribution)
+    if isinstance(clone, VonMises):
+        vars(clone)["sample"] = partial(_von_mises, distribution)
     for name, part in vars(distribution).items():
         if isinstance(part, Distribution):
-            vars(clone)[name] = _vmap_safe(part)
+            vars(clone)[name] = vmap_safe(part)
     return clone
 
 
 def draw(distribution: Any, source: Source, pathwise: bool) -> Tensor:
     """One draw, differentiable in the distribution's parameters if `pathwise`."""
-    sampler = _vmap_safe(distribution)
+    sampler = vmap_safe(distribution)
     with _FromUniforms(source):
         value: Tensor = sampler.rsample() if pathwise else sampler.sample().detach()
     return value.double() if value.is_floating_point() else value

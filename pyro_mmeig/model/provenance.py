@@ -6,14 +6,24 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from pyro_mmeig.errors import caller_line
 from pyro_mmeig.model.adapt import Adapter, tensors_in, writes_in_place
 
 # Through these a value leaves torch, so anything computed later may depend on it.
 _EXITS = {"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__index__", "__bool__"}
+# Through these it leaves unseen by torch's dispatcher, and so by a trace.
+_ARRAYS = {"tolist", "numpy", "__array__"}
 # Through these a value stays correct but loses its gradient.
 _CUTS = {"item", "tolist", "numpy", "__array__", "__float__", "detach", "data", "tensor"}
 # These read only the shape and dtype of their first argument.
 _SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "new_zeros", "new_ones", "new_empty"}
+
+
+def _memory(tensor: Tensor) -> int:
+    """Identifies the storage behind a tensor, which its views and `vmap`'s wrappers share."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return int(tensor.untyped_storage()._cdata) if tensor.layout is torch.strided else id(tensor)
 
 
 class Provenance(TorchFunctionMode):
@@ -25,33 +35,37 @@ class Provenance(TorchFunctionMode):
     Attributes:
         escaped: Sources that left torch; they count as parents of every later site.
         cut: Sources whose gradient the model discards somewhere.
+        exits: Where each source that left for NumPy or a list first did so.
         needs_adapter: Whether the model fails or falls to float32 without an `Adapter`.
         width: The size of the largest tensor computed from a source.
         work: The total size of all such tensors, a measure of the model's cost.
+        operations: The calls to torch that made them.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        # Holding each tensor keeps its id from being reused.
+        # Holding each tensor keeps its memory from being reused.
         self._sources: dict[int, tuple[Tensor, frozenset[str]]] = {}
         self._adapter = Adapter()
         self.escaped: frozenset[str] = frozenset()
         self.cut: frozenset[str] = frozenset()
+        self.exits: dict[str, str] = {}
         self.needs_adapter = False
         self.width = 1
         self.work = 0
+        self.operations = 0
 
     def mark(self, tensor: Tensor, sources: frozenset[str]) -> None:
         """Declare that `tensor` depends on exactly `sources`."""
-        self._sources[id(tensor)] = (tensor, sources)
+        with torch._C.DisableTorchFunction():
+            self._sources[_memory(tensor)] = (tensor, sources)
 
     def sources(self, value: Any) -> frozenset[str]:
         """The sources of all tensors in `value`."""
         found: frozenset[str] = frozenset()
-        for tensor in tensors_in(value):
-            for holder in (tensor, tensor._base):
-                if id(holder) in self._sources:
-                    found |= self._sources[id(holder)][1]
+        with torch._C.DisableTorchFunction():
+            for tensor in tensors_in(value):
+                found |= self._sources.get(_memory(tensor), (None, found))[1]
         return found
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -63,25 +77,31 @@ class Provenance(TorchFunctionMode):
         result = self._call(func, args, kwargs, bool(sources))
         if not sources:
             return result
+        self.operations += 1
         if name in _EXITS:
             self.escaped |= sources
+        if name in _ARRAYS:
+            self.exits = (
+                dict.fromkeys(sources, f"{name.strip('_')}() at {caller_line()}") | self.exits
+            )
         if name in _CUTS and any(t.is_floating_point() for t in tensors_in(args)):
             if name == "tensor" and isinstance(args[0], (list, tuple)):
                 self.needs_adapter = True
             else:
                 self.cut |= sources
-        if writes_in_place(func):
-            for holder in tensors_in((args[0], getattr(args[0], "_base", None))):
-                self.mark(holder, sources)
-        elif name in ("broadcast_tensors", "meshgrid"):
-            for before, after in zip(tensors_in(args), result):
-                self.mark(after, self.sources(before))
-        elif name != "_base":
-            for tensor in tensors_in(result):
-                if not any(tensor is given for given in args):
-                    self.mark(tensor, sources)
-                self.width = max(self.width, tensor.numel())
-                self.work += tensor.numel()
+        written = list(tensors_in((kwargs.get("out"), args[0] if writes_in_place(func) else None)))
+        for tensor in written:
+            self.mark(tensor, sources)
+        inputs = {_memory(tensor) for tensor in tensors_in(args)}
+        for tensor in tensors_in(result):
+            if _memory(tensor) not in inputs:
+                self.mark(tensor, sources)
+            elif name == "__getitem__" and not sources <= self.sources(tensor):
+                # A view picked by a sampled index. The rest of the table does not depend on it.
+                result = tensor.clone()
+                self.mark(result, sources)
+            self.width = max(self.width, tensor.numel())
+            self.work += tensor.numel()
         return result
 
     def _call(self, func: Any, args: Any, kwargs: dict[str, Any], tracked: bool) -> Any:

@@ -48,7 +48,7 @@ def latent_names(survey: Survey, outcomes: Names = ()) -> Names:
 
 def past_names(survey: Survey) -> Names:
     """Observed sites that say something about an unobserved one."""
-    return tuple(n for n, site in survey.sites.items() if site.observed and site.parents - {DESIGN})
+    return tuple(n for n, site in survey.sites.items() if site.observed and site.sources - {DESIGN})
 
 
 def _check_known(survey: Survey, argument: str, names: Names) -> None:
@@ -66,9 +66,11 @@ def _check_known(survey: Survey, argument: str, names: Names) -> None:
 
 
 def _default_outcomes(survey: Survey, targets: Names) -> Names:
-    feeding = {parent for site in survey.sites.values() for parent in site.parents}
+    feeding = {parent for parents in survey.links.values() for parent in parents}
     candidates = [s for s in survey.sites.values() if not s.observed and s.name not in targets]
     leaves = [site for site in candidates if site.name not in feeding]
+    # A site that reads no other is a latent that this design or this branch has no use for.
+    leaves = [site for site in leaves if survey.links[site.name] - {DESIGN}] or leaves
     # A point mass beside noisy outcomes is a way of recording a value, not of measuring it.
     outcomes = tuple(s.name for s in leaves if not s.point_mass) or tuple(s.name for s in leaves)
     doubtful = [
@@ -89,6 +91,12 @@ def _default_outcomes(survey: Survey, targets: Names) -> Names:
     return outcomes
 
 
+def relevant_sites(survey: Survey, names: Names) -> set[str]:
+    """The sites that may bear on `names`. One that cannot be integrated has to be seen to."""
+    suspected = {name for name in survey.ancestors(names) if survey.sites[name].integrable}
+    return survey.ancestors({*names, *suspected}, suspects=False)
+
+
 def assign_roles(survey: Survey, outcomes: Names | None, targets: Names | None) -> Roles:
     """Check the user's labels against the model, and fill in those left out."""
     _check_known(survey, "observation_labels", outcomes or ())
@@ -103,18 +111,18 @@ def assign_roles(survey: Survey, outcomes: Names | None, targets: Names | None) 
                 f"Target {name!r} is observed or fixed. The latents are {list(latents)}."
             )
     past = past_names(survey)
-    late = [name for name in past if survey.ancestors([name]) & set(outcomes)]
+    late = [name for name in past if survey.ancestors([name], suspects=False) & set(outcomes)]
     if late:
         raise EIGError(
             f"Observed sites {late} depend on the future outcomes {list(outcomes)}. Add them to "
             "observation_labels if they are outcomes too."
         )
-    relevant = survey.ancestors(outcomes + past + (targets or ()))
+    relevant = relevant_sites(survey, outcomes + past + (targets or ())) - set(outcomes)
     if targets is None:
         # A model that ignores its latents at this design still has an EIG, of zero.
-        roots = [n for n in latents if not survey.ancestors([n]) & set(outcomes)]
+        roots = [n for n in latents if not survey.ancestors([n], suspects=False) & set(outcomes)]
         targets = tuple(n for n in latents if n in relevant) or tuple(roots)
-        relevant = survey.ancestors(outcomes + past + targets)
+        relevant = relevant_sites(survey, outcomes + past + targets)
     if not targets:
         raise EIGError(
             f"The model has no latent site for the outcomes {list(outcomes)} to inform. Draw the "

@@ -1,28 +1,32 @@
 """Run a handler over many rows, by the fastest route that the model allows."""
 
+import copy
 import math
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_mmeig.errors import EIGError
+from pyro_mmeig.errors import Disagreement, EIGError
 from pyro_mmeig.model.adapt import Adapter, widen
-from pyro_mmeig.model.handlers import HandlerFactory, Lead, Values
+from pyro_mmeig.model.branches import Branches, by_branch
+from pyro_mmeig.model.handlers import Finished, HandlerFactory, Lead, Values
 from pyro_mmeig.model.roles import Names
 from pyro_mmeig.model.sites import Model, Survey
 
 # Elements in the model's largest tensor per call: enough to hide Python's overhead, and few
 # enough to stay in cache and to bound memory.
 _ELEMENTS_PER_CALL = 2**18
-# Rows compared with the loop before a stacked design is trusted.
-_CHECKED_ROWS = 3
+# One in this many calls on a stack of designs is compared with single runs.
+_CHECK_EVERY = 8
 # An adaptive solver takes different steps for a stack than for one row.
 _STACK_TOLERANCE = 1e-3
 # Rough costs of arithmetic and of Pyro's handlers, for budgeting effort.
 _SECONDS_PER_ELEMENT = 1e-9
-_SECONDS_PER_SITE = 3e-4
+_SECONDS_PER_SITE, _SECONDS_PER_CALL = 2e-4, 5e-6
+_ELEMENTS_PER_UNIFORM = 30
 # Errors by which a model says that it has no value at a point.
 _UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
 
@@ -42,19 +46,47 @@ class Runner:
     def __init__(self, model: Model, design: Tensor, survey: Survey, outcomes: Names = ()) -> None:
         self.model, self.design, self.survey, self.outcomes = model, design, survey, outcomes
         self.routes: dict[str, Route] = {}
-        self.obstacle = ""
+        self.obstacle, self.engine = "", "auto"
+        self._stack_calls = 0
         self.rows_per_call = max(_ELEMENTS_PER_CALL // survey.width, 1)
-        self._stack_checked: set[str] = set()
+
+    def at(self, design: Tensor, apart: bool = False) -> "Runner":
+        """The same model at another design. Unless `apart`, what one learns of routes both know."""
+        other = copy.copy(self)
+        other.design, other.routes = design, dict(self.routes) if apart else self.routes
+        return other
+
+    def distrust(self, reason: str) -> None:
+        """Run every job one row at a time from now on."""
+        self.routes.update(density=Route.LOOP, draw=Route.LOOP, prior=Route.LOOP)
+        self.obstacle = reason
+
+    def adapted(self) -> AbstractContextManager[Any]:
+        """The context in which the model's operations work in float64."""
+        return Adapter() if self.survey.needs_adapter else nullcontext()
 
     def route(self, job: str) -> Route:
         """The route now in use for a kind of job."""
         return self.routes.get(job, Route.ADAPTED_VMAP if self.survey.needs_adapter else Route.VMAP)
 
-    def seconds(self, rows: int) -> float:
-        """The nominal time to evaluate the density. It depends on the model, not on a clock."""
-        arithmetic = rows * self.survey.work * _SECONDS_PER_ELEMENT
-        calls = rows if self.route("density") is Route.LOOP else -(-rows // self.rows_per_call)
-        return arithmetic + calls * len(self.survey.sites) * _SECONDS_PER_SITE
+    def seconds(self, rows: int, draws: bool = False) -> float:
+        """The nominal time for the density, or for prior `draws`, which skip the forward model.
+
+        It depends on the model, not on a clock.
+        """
+        survey = self.survey
+        work = (
+            _ELEMENTS_PER_UNIFORM * sum(s.uniforms for s in survey.sites.values())
+            if draws
+            else survey.work
+        )
+        looped = self.route("prior" if draws else "density") is Route.LOOP
+        calls = rows if looped else -(-rows // self.rows_per_call)
+        each = (
+            len(survey.sites) * _SECONDS_PER_SITE
+            + (not draws) * survey.operations * _SECONDS_PER_CALL
+        )
+        return rows * work * _SECONDS_PER_ELEMENT + calls * each
 
     def run(self, job: str, factory: HandlerFactory, inputs: Values) -> Values:
         """Apply a handler to each row of `inputs`, and stack its outputs."""
@@ -110,15 +142,17 @@ class Runner:
                 if route is Route.STACKED:
                     return self._stacked(job, factory, inputs)
                 return self._vmapped(factory, inputs, route is Route.ADAPTED_VMAP, job == "density")
+            except Disagreement:
+                raise
             except Exception as error:  # A fault in the model itself comes back in the loop.
                 if route is Route.ADAPTED_VMAP:
                     self.obstacle = str(error).split(". ")[0][:160]
                 self.routes[job] = Route(route + 1)
         return self._looped(factory, inputs)
 
-    def single(self, factory: HandlerFactory, inputs: Values) -> Values:
+    def single(self, factory: HandlerFactory, inputs: Values, adapt: bool = False) -> Values:
         """Apply a handler to one row, given without a row dimension."""
-        return self._once(factory, inputs, (), self.survey.needs_adapter, None)
+        return self._once(factory, inputs, (), adapt or self.survey.needs_adapter, None)
 
     def _once(
         self,
@@ -131,37 +165,45 @@ class Runner:
         handler = factory(self.survey, inputs, lead)
         # A copy, in case the model writes to its design.
         design = self.design.expand(lead + self.design.shape).clone()
-        with handler, Adapter(anchor) if adapt else nullcontext():
+        with suppress(Finished), handler, Adapter(anchor) if adapt else nullcontext():
             self.model(design)
         return {key: widen(value) for key, value in handler.finish().items()}
 
     def _vmapped(self, factory: HandlerFactory, inputs: Values, adapt: bool, pure: bool) -> Values:
-        def row(values: Values) -> Values:
-            return self._once(factory, values, (), adapt, _anchor(values) if adapt else None)
+        def run(rows: Values, active: Tensor) -> Values:
+            def row(values: Values) -> Values:
+                with Branches(active) if adapt else nullcontext():
+                    return self._once(
+                        factory, values, (), adapt, _anchor(values) if adapt else None
+                    )
 
-        mapped = torch.vmap(row, randomness="error" if pure else "different")
-        output: Values = mapped({key: _rows_last(value) for key, value in inputs.items()})
-        return output
+            mapped = torch.vmap(row, randomness="error" if pure else "different")
+            return dict(mapped({key: _rows_last(value) for key, value in rows.items()}))
+
+        return by_branch(run, inputs)
 
     def _stacked(self, job: str, factory: HandlerFactory, inputs: Values) -> Values:
         count = len(next(iter(inputs.values())))
+        # A plain model can accept a stack and mix its rows up. Random draws cannot always be
+        # compared, but a model whose density separates also draws row by row.
+        if job != "density" and self.route("density") is not Route.STACKED:
+            raise RuntimeError("the model does not take a stack of designs")
         output = self._once(factory, inputs, (count,), True, None)
-        if job not in self._stack_checked and count > 1:
-            # A plain model can accept a stack and mix its rows up. Random draws cannot always be
-            # compared, but a model whose density separates also draws row by row.
-            if job != "density" and self.route("density") is not Route.STACKED:
-                raise RuntimeError("the model does not take a stack of designs")
-            if job == "density":
-                alone = self._looped(factory, {k: v[:_CHECKED_ROWS] for k, v in inputs.items()})
-                for key, value in alone.items():
-                    torch.testing.assert_close(
-                        output[key][:_CHECKED_ROWS],
-                        value,
-                        rtol=_STACK_TOLERANCE,
-                        atol=_STACK_TOLERANCE,
-                        equal_nan=True,
-                    )
-            self._stack_checked.add(job)
+        if job == "density" and count > 1 and self._stack_calls % _CHECK_EVERY == 0:
+            # The rows with the most extreme results, and the first.
+            total = sum(value.reshape(count, -1).sum(1) for value in output.values())
+            total = torch.as_tensor(total).detach().nan_to_num(0.0, 0.0, 0.0)
+            rows = torch.stack([total.argmin(), total.argmax(), total.new_zeros(()).long()])
+            with torch.no_grad():
+                alone = self._looped(factory, {k: v[rows] for k, v in inputs.items()})
+            for key, value in alone.items():
+                tolerance = _STACK_TOLERANCE
+                if not torch.allclose(output[key][rows], value, tolerance, tolerance, True):
+                    self.distrust("a stack of designs gives other densities than single runs")
+                    if self._stack_calls:
+                        raise Disagreement(self.obstacle)
+                    return self._looped(factory, inputs)
+        self._stack_calls += job == "density" and count > 1
         return output
 
     def _looped(self, factory: HandlerFactory, inputs: Values) -> Values:

@@ -1,7 +1,7 @@
 """Run a model once and record its sample sites."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,19 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import Distribution
 
 from pyro_mmeig.errors import EIGError
 from pyro_mmeig.model import noise
 from pyro_mmeig.model.adapt import widen
+from pyro_mmeig.model.families import (
+    bijection,
+    core_of,
+    is_trusted,
+    layers,
+    limits_of,
+    log_density,
+)
 from pyro_mmeig.model.provenance import Provenance
 
 Model = Callable[..., Any]
@@ -38,7 +46,10 @@ class Site:
     batch_shape: torch.Size
     plates: tuple[tuple[str, int], ...]  # Name and size, from the leftmost dimension.
     observed: bool
-    parents: frozenset[str]
+    parents: frozenset[str]  # What it was seen to depend on.
+    suspects: frozenset[str]  # What a branch that no run took might make it depend on.
+    trusted: bool  # Whether its family's density is known to be its sampler's.
+    has_density: bool
     uniforms: int  # How many uniforms one draw uses.
     pathwise: bool  # Whether a draw is differentiable in the distribution's parameters.
     scaled: bool
@@ -47,6 +58,16 @@ class Site:
     floating: bool  # Whether it has a location and a scale, and the scale moves with other sites.
     free_shape: torch.Size | None  # The shape in unconstrained space, if continuous.
     choices: Tensor | None  # [choices, *event] values of one element, if finitely many.
+
+    @property
+    def sources(self) -> frozenset[str]:
+        """Everything that it may depend on."""
+        return self.parents | self.suspects
+
+    @property
+    def integrable(self) -> bool:
+        """Whether it is continuous with a known support, or has a fixed, finite set of values."""
+        return self.free_shape is not None or (self.choices is not None and not self.bounded)
 
     @property
     def num_combinations(self) -> float:
@@ -62,18 +83,35 @@ class Survey:
 
     sites: dict[str, Site]
     computed: frozenset[str]  # Names of `pyro.deterministic` sites.
+    future: tuple[str, ...]  # The sites that were simulated even if they hold data.
+    escaped: frozenset[str]
+    local: bool  # Whether all this may be different at another design of the same shape.
     cut: frozenset[str]
+    exits: dict[str, str]
     needs_adapter: bool
     width: int
     work: int
+    operations: int
+    # Each site's parents at any design, which may include sites that this design does not have.
+    links: dict[str, frozenset[str]]
 
-    def ancestors(self, names: Sequence[str]) -> set[str]:
-        """`names` and every site that they depend on."""
+    def ancestors(self, names: Collection[str], suspects: bool = True) -> set[str]:
+        """`names` and every site that they may depend on, or that they were seen to."""
         found = set(names)
         for site in reversed(self.sites.values()):
             if site.name in found:
-                found |= site.parents
+                found |= site.sources if suspects else site.parents
         return found - {DESIGN}
+
+    def is_random(self, name: str) -> bool:
+        """Whether a site has a value of its own to draw, and not data or a renamed value."""
+        site = self.sites[name]
+        return not site.observed and (name in self.future or not site.point_mass)
+
+    def up_to(self, names: Collection[str]) -> list[str]:
+        """The sites as far as the last of `names`."""
+        order = list(self.sites)
+        return order[: max((i + 1 for i, name in enumerate(order) if name in names), default=0)]
 
 
 def is_random(msg: Message) -> bool:
@@ -81,39 +119,9 @@ def is_random(msg: Message) -> bool:
     return not site_is_subsample(msg) and not msg["infer"].get("_deterministic")
 
 
-def layers(distribution: Any) -> Iterator[Any]:
-    """A distribution and, in turn, each one that it wraps."""
-    while distribution is not None:
-        yield distribution
-        distribution = getattr(distribution, "base_dist", None)
-
-
-def core_of(distribution: Any) -> Any:
-    """The distribution under any wrappers that only reshape or mask it."""
-    wrappers = (torch.distributions.Independent, dist.MaskedDistribution, dist.ExpandedDistribution)
-    return next(layer for layer in layers(distribution) if not isinstance(layer, wrappers))
-
-
-def support_of(distribution: Any) -> Any:
-    """The support, with the real line for a distribution that declares none."""
-    try:
-        support = distribution.support
-    except (NotImplementedError, AttributeError):
-        support = None
-    return constraints.real if support is None else support
-
-
-def limits_of(distribution: Any) -> list[Any]:
-    """The lower and upper end of the support, each None if there is none."""
-    support = support_of(distribution)
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
-
-
 def _free_shape(distribution: Any, value: Tensor) -> torch.Size | None:
     try:
-        return torch.Size(biject_to(support_of(distribution)).inverse_shape(value.shape))
+        return torch.Size(bijection(distribution).inverse_shape(value.shape))
     except NotImplementedError:
         return None
 
@@ -122,9 +130,12 @@ def _choices(distribution: Any) -> Tensor | None:
     core = core_of(distribution)
     if isinstance(core, torch.distributions.Binomial):  # Its counts may differ by element.
         return torch.arange(int(core.total_count.max()) + 1.0, device=core.total_count.device)
-    if not getattr(core, "has_enumerate_support", False):
+    if not getattr(core, "has_enumerate_support", False) or isinstance(core, dist.Empirical):
+        return None  # An empirical distribution lists a repeated value twice.
+    try:
+        values: Tensor = widen(core.enumerate_support(expand=False))
+    except NotImplementedError:
         return None
-    values: Tensor = widen(core.enumerate_support(expand=False))
     return values.reshape(-1, *core.event_shape)
 
 
@@ -158,6 +169,7 @@ class _Surveyor(Messenger):
         self.sites: dict[str, Site] = {}
         self.computed: set[str] = set()
         self.used = 0
+        self.local = False
 
     def _take(self, shape: Sequence[int]) -> Tensor:
         self.used += math.prod(shape)
@@ -184,8 +196,19 @@ class _Surveyor(Messenger):
         # What the distribution does internally says nothing about the model.
         before = tracker.escaped, tracker.cut
         self.used, pathwise = 0, _is_pathwise(distribution)
-        value = widen(data) if observed else noise.draw(distribution, self._take, pathwise)
-        parents = tracker.sources((value, distribution.log_prob(value), msg["mask"])) | before[0]
+        try:
+            value = widen(data) if observed else noise.draw(distribution, self._take, pathwise)
+        except NotImplementedError as error:
+            raise EIGError(
+                f"Site {name!r} has a {type(core_of(distribution)).__name__}, which cannot be "
+                "sampled. Build the quantity from simpler pyro.sample sites with proper priors."
+            ) from error
+        try:
+            density = log_density(distribution, value)
+        except NotImplementedError:
+            density = None
+        parents = tracker.sources((value, density, msg["mask"])) | before[0] | tracker.escaped
+        earlier = {n for n, s in self.sites.items() if not (s.observed or s.point_mass)}
         core = core_of(distribution)
         point_mass = isinstance(core, dist.Delta)
         self.sites[name] = Site(
@@ -200,6 +223,9 @@ class _Surveyor(Messenger):
             ),
             observed=observed,
             parents=parents,
+            suspects=frozenset(earlier if before[0] - {DESIGN} else ()),
+            trusted=is_trusted(distribution),
+            has_density=density is not None,
             uniforms=self.used,
             pathwise=pathwise,
             scaled=bool((torch.as_tensor(msg["scale"]) != 1).any()),
@@ -210,6 +236,7 @@ class _Surveyor(Messenger):
             free_shape=None if observed or point_mass else _free_shape(distribution, value),
             choices=None if observed else _choices(distribution),
         )
+        self.local |= DESIGN in tracker.escaped
         tracker.escaped, tracker.cut = before
         # A point mass only renames a value, so what reads it depends on that value's sources.
         if not observed and (name in self.future or not point_mass):
@@ -228,10 +255,16 @@ def survey(model: Model, design: Tensor, future: Sequence[str] = ()) -> Survey:
     return Survey(
         surveyor.sites,
         frozenset(surveyor.computed),
+        tuple(future),
+        provenance.escaped,
+        surveyor.local,
         provenance.cut,
+        provenance.exits,
         provenance.needs_adapter,
         provenance.width,
         provenance.work,
+        provenance.operations,
+        {name: site.parents for name, site in surveyor.sites.items()},
     )
 
 

@@ -5,15 +5,15 @@ them. The correction makes the weights valid even when gradients are wrong or mi
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities, standard_normal
 from pyro_mmeig.posterior.importance import Weighted
+from pyro_mmeig.posterior.steps import Chains, Moves, forces, tempered
 
-# The part of the momentum that survives each step.
-_PERSISTENCE = 0.88
 # A rejection reverses the momentum, so steps are tuned to be accepted most of the time.
 _ACCEPTANCE = 0.82
 # Below one, more steps go to the cold end, where chains lag behind in narrow valleys.
@@ -25,47 +25,36 @@ _STEPS_PER_KNOT = 3
 TUNING_STEPS = _KNOTS * _STEPS_PER_KNOT
 # Prior draws that show how sharp the likelihood is.
 _PROBES = 32
+# Curvature varies along a ridge, so some steps must be shorter than the tuned one.
+_STRETCH = (0.6, 1.3)
+# Random numbers that are drawn at once.
+_BLOCK = 2**19
 
 
-class _Chains:
-    """Chains laid out as [dim, posteriors, chains]."""
+def _chains(posteriors: Posteriors, points: Tensor, groups: Tensor) -> Chains:
+    """Chains at `points` [posteriors, chains, dim]."""
+    size, count, dim = points.shape
+    owners = torch.arange(size, device=points.device).repeat_interleave(count)
+    point = points.reshape(-1, dim).T.contiguous()
+    momentum = standard_normal(*point.shape, device=points.device)
+    totals = point.new_zeros(2, len(owners))
+    return Chains(
+        owners, groups.flatten(), point, momentum, *forces(posteriors, point, owners), *totals
+    )
 
-    def __init__(self, posteriors: Posteriors, points: Tensor) -> None:
-        size, count, _ = points.shape
-        self.posteriors = posteriors
-        self.owners = torch.arange(size, device=points.device).repeat_interleave(count)
-        self.point = points.permute(2, 0, 1).contiguous()
-        self.momentum = standard_normal(*self.point.shape, device=points.device)
-        self.value, self.gradient = self._evaluate(self.point)
 
-    def _evaluate(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.posteriors.gradients(point.flatten(1).T, self.owners)
-        # Any force gives a valid move, so a missing one may be zero.
-        gradient = gradient.nan_to_num_(0.0, 0.0, 0.0)
-        return value.reshape(2, *point.shape[1:]), gradient.reshape(2, *point.shape)
-
-    def force(self, beta: Tensor) -> Tensor:
-        return torch.addcmul(self.gradient[0], self.gradient[1], beta)
-
-    def move(self, beta: Tensor, step: Tensor) -> Tensor:
-        """One step on prior times likelihood to the power `beta`. Returns where it was accepted."""
-        noise = standard_normal(*self.point.shape, device=self.point.device)
-        momentum = noise.mul_(math.sqrt(1 - _PERSISTENCE**2)).add_(
-            self.momentum, alpha=_PERSISTENCE
-        )
-        kicked = torch.addcmul(momentum, step, self.force(beta), value=0.5)
-        point = torch.addcmul(self.point, step, kicked)
-        value, gradient = self._evaluate(point)
-        kicked.addcmul_(step, torch.addcmul(gradient[0], gradient[1], beta), value=0.5)
-        change = value - self.value
-        log_ratio = change[0] + beta * change[1] + (momentum.square() - kicked.square()).sum(0) / 2
-        accepted = torch.rand_like(log_ratio).log() < log_ratio
-        undo = (~accepted).flatten().nonzero()[:, 0]
-        new = point, value, gradient, kicked
-        for fresh, old in zip(new, (self.point, self.value, self.gradient, momentum.neg_())):
-            fresh.view(-1, accepted.numel())[:, undo] = old.view(-1, accepted.numel())[:, undo]
-        self.point, self.value, self.gradient, self.momentum = new
-        return accepted
+def _move(
+    posteriors: Posteriors,
+    chains: Chains,
+    beta: Tensor,
+    rise: Tensor,
+    step: Tensor,
+    stretch: tuple[float, float],
+) -> None:
+    like: dict[str, Any] = {"dtype": torch.float32, "device": beta.device}
+    normal = torch.randn(len(beta), *chains.point.shape, **like)
+    uniform = torch.rand(len(beta), 2, len(chains.owners), **like)
+    posteriors.steps.advance(posteriors, chains, Moves(beta, rise, step, normal, uniform, stretch))
 
 
 def _sharpness(posteriors: Posteriors) -> Tensor:
@@ -87,18 +76,24 @@ def _tune(posteriors: Posteriors, sharpness: Tensor) -> Tensor:
 
     The mean squared force along an axis is the mean curvature along it.
     """
-    chains = _Chains(posteriors, draw_each(posteriors, _TUNING_CHAINS))
-    gain = torch.full_like(sharpness[:, 0], math.log(0.7) - math.log(posteriors.dim) / 4)
+    size, dim = posteriors.size, posteriors.dim
+    groups = torch.arange(size, device=sharpness.device).repeat_interleave(_TUNING_CHAINS)
+    chains = _chains(posteriors, draw_each(posteriors, _TUNING_CHAINS), groups)
+    gain = torch.full_like(sharpness[:, 0], math.log(0.7) - math.log(dim) / 4)
     steps = []
-    curvature = torch.zeros_like(chains.point[..., 0])
+    curvature = gain.new_zeros(dim, size)
     for knot in range(_KNOTS + 1):
         beta = _temperature(sharpness, max(knot, 0.1) / _KNOTS)
         for _ in range(_STEPS_PER_KNOT):
+            force = tempered(chains.gradient.view(2, dim, size, -1), beta)
             # The median ignores a chain that is far behind the others.
-            latest = (2 * chains.force(beta).square().median(-1).values).clamp(min=0.5).log()
+            latest = (2 * force.square().median(-1).values).clamp(min=0.5).log()
             curvature = curvature.lerp(latest, 0.3)
-            accepted = chains.move(beta, (gain - curvature / 2).exp()[..., None])
-            gain = (gain + 0.6 * (accepted.double().mean(1) - _ACCEPTANCE)).clamp(max=0.5)
+            chains.accepted.zero_()
+            step = (gain - curvature / 2).exp()[None]
+            _move(posteriors, chains, beta.T, 0 * beta.T, step, (1.0, 1.0))
+            accepted = chains.accepted.view(size, -1).mean(1)
+            gain = (gain + 0.6 * (accepted - _ACCEPTANCE)).clamp(max=0.5)
         steps.append(gain - curvature / 2)
     padded = torch.stack([steps[0]] * 2 + steps + [steps[-1]] * 2)
     return padded.unfold(0, 5, 1).mean(-1)
@@ -108,30 +103,32 @@ def anneal(posteriors: Posteriors, steps: int, count: int, own: Tensor | None) -
     """Run `count` chains from the prior to each posterior, and one back from its exact draw."""
     sharpness = _sharpness(posteriors)
     knots = _tune(posteriors, sharpness)
+    size, device = posteriors.size, sharpness.device
     starts = draw_each(posteriors, count)
-    chains = _Chains(
-        posteriors, torch.cat([starts, starts[:, :1] if own is None else own[:, None]], 1)
+    starts = torch.cat([starts, starts[:, :1] if own is None else own[:, None]], 1)
+    # Each posterior has a group of forward chains, and a later one for its reverse chain.
+    reverse = torch.arange(count + 1, device=device) == count
+    chains = _chains(
+        posteriors, starts, torch.arange(size, device=device)[:, None] + size * reverse
     )
-    log_weights = torch.zeros_like(chains.value[0])
-    side = (torch.arange(count + 1, device=starts.device) == count).long()  # 1 is the reverse.
-    beta = side.double().expand_as(log_weights)
 
-    def step_size(progress: float) -> Tensor:
-        knot = min(int(progress * _KNOTS), _KNOTS - 1)
-        return knots[knot].lerp(knots[knot + 1], progress * _KNOTS - knot).exp()
+    def schedule(first: int, last: int) -> tuple[Tensor, Tensor]:
+        """Temperatures [moves, groups] and step sizes [moves, dim, groups]."""
+        ahead = torch.arange(first, last + 1, device=device) / steps
+        progress = torch.stack([ahead, 1 - ahead], 1)
+        knot = (progress * _KNOTS).long().clamp(max=_KNOTS - 1)
+        step = knots[knot].lerp(knots[knot + 1], (progress * _KNOTS - knot)[..., None, None])
+        beta = _temperature(sharpness[:, 0], progress[..., None])
+        return beta.flatten(1), step.exp_().transpose(1, 2).flatten(2)
 
-    for index in range(1, steps + 1):
-        ahead = index / steps
-        both = _temperature(sharpness, sharpness.new_tensor([ahead, 1 - ahead]))
-        before, beta = beta, both[:, side]
-        log_weights += (beta - before).abs() * chains.value[1]
-        if index < steps:
-            # Curvature varies along a ridge, so some steps must be shorter than the tuned one.
-            step = torch.rand_like(beta).mul_(0.7).add_(0.6).expand_as(chains.point).clone()
-            step[..., :count] *= step_size(ahead)[..., None]
-            step[..., count] *= step_size(1 - ahead)
-            chains.move(beta, step)
-    points = chains.point.permute(1, 2, 0)[:, :count]
+    block = max(_BLOCK // chains.point.numel(), 1)
+    for first in range(0, steps - 1, block):
+        beta, step = schedule(first, min(first + block, steps - 1))
+        _move(posteriors, chains, beta[1:], beta.diff(dim=0).abs(), step[1:], _STRETCH)
+    rise = schedule(steps - 1, steps)[0].diff(dim=0).abs()[0, chains.groups]
+    log_weights = (chains.log_weight + rise * chains.value[1]).view(size, -1)
+    posteriors.watch(chains.point.T, chains.owners)
+    points, likelihood = chains.point.T.reshape(starts.shape), chains.value[1].view(size, -1)
     return Weighted(
-        points, log_weights[:, :count], chains.value[1, :, :count], log_weights[:, count]
+        points[:, :count], log_weights[:, :count], likelihood[:, :count], log_weights[:, count]
     )

@@ -1,13 +1,30 @@
 """What the numerical core needs to know about a batch of posteriors."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from enum import Enum
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from pyro_mmeig.posterior.steps import Steps
+
 # Prior draws that posteriors share; enough that sharing adds no visible correlation.
 _POOL = 2048
+
+
+class Kind(Enum):
+    """What an evaluation of the density gives, with the order of its derivatives."""
+
+    VALUES = 0, "the log prior and log likelihood"
+    TABLE = 0, "the log likelihood of many posteriors at the same points"
+    GRADIENTS = 1, "the values, and the gradient of each"
+    HESSIAN = 2, "the log joint, its gradient, and the lower triangle of its Hessian"
+    GAUSS_NEWTON = 2, "the same, with the Hessian that zero residuals would give"
+
+    def __init__(self, order: int, _: str) -> None:
+        self.order = order
 
 
 @dataclass
@@ -17,6 +34,12 @@ class Tally:
     evaluations: int = 0
     nonfinite: int = 0
     work: float = 0.0
+
+    def add(self, evaluations: int, nonfinite: int, work: float) -> None:
+        """Count some more."""
+        self.evaluations += evaluations
+        self.nonfinite += nonfinite
+        self.work += work
 
 
 class Posteriors(Protocol):
@@ -38,11 +61,21 @@ class Posteriors(Protocol):
     def gradients(self, points: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
         """Log prior and log likelihood [2, rows], and their gradients [2, dim, rows]."""
 
-    def curvature(self, points: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def curvature(
+        self, points: Tensor, owners: Tensor, rough: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The log joint [rows], its gradient [dim, rows] and its Hessian [dim, dim, rows]."""
 
-    def gauss_newton(self, points: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-        """As `curvature`, with the Hessian that zero residuals would give; None if unavailable."""
+    @property
+    def has_gauss_newton(self) -> bool:
+        """Whether `curvature` can be `rough`, with the Hessian that zero residuals would give."""
+
+    @property
+    def steps(self) -> "Steps":
+        """The engine's versions of the numerical steps."""
+
+    def watch(self, points: Tensor, owners: Tensor) -> None:
+        """Note rows on which a result rests, so that a fast density is checked there."""
 
     def seconds(self, rows: int, order: int) -> float:
         """The nominal time for the density and its derivatives up to `order`."""

@@ -89,7 +89,9 @@ def from_mixture(
 
     `own_weight` is only valid if the mixture was built without looking at `own`.
     """
-    points = mixture.sample(count)
+    steps = posteriors.steps
+    posteriors.tally.work += steps.mixture_seconds(int(mixture.sizes.sum()), count, posteriors.dim)
+    points = steps.place(mixture, *mixture.draw(count))
     if defensive:
         swap = torch.rand(points.shape[:2], device=points.device) < defensive
         rank = (swap.cumsum(1) - 1).clamp(min=0)
@@ -97,7 +99,7 @@ def from_mixture(
         points = spare.where(swap[..., None], points)
     everything = torch.cat([points, points[:, :1] if own is None else own[:, None]], 1)
     prior, likelihood = log_densities(posteriors, everything)
-    proposal = mixture.log_prob(everything)
+    proposal = steps.log_prob(mixture, everything)
     if defensive:
         proposal = torch.logaddexp(proposal + math.log1p(-defensive), prior + math.log(defensive))
     joint = prior + likelihood

@@ -1,7 +1,7 @@
 """A batch of Gaussian or Student-t mixtures."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +16,9 @@ _BLOCK = 2**19
 MIN_PRECISION = 0.1
 # After a refit every component keeps this part of its old weight, in case the draws missed it.
 _KEPT_WEIGHT = 0.1
+
+# A factorisation of a batch of matrices.
+_Split = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -75,14 +78,21 @@ class Mixture:
         whitened = torch.baddbmm(centres, whiten.flatten(1, 2), points.mT, beta=-1)
         return whitened.square_().unflatten(1, self.loc.shape[1:]).sum(2)
 
+    @property
+    def log_peak(self) -> Tensor:
+        """Each component's weighted log density at its own centre."""
+        dim, dof = self.loc.shape[-1], self.dof
+        constant = -dim / 2 * math.log(2 * math.pi)
+        if dof < math.inf:
+            constant = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
+            constant -= dim / 2 * math.log(dof * math.pi)
+        return self.log_weight + self.log_root_precision + constant
+
     def _log_terms(self, distances: Tensor) -> Tensor:
         dim, dof = self.loc.shape[-1], self.dof
-        lead = (self.log_weight + self.log_root_precision)[..., None]
-        if dof == math.inf:
-            return lead - 0.5 * (distances + dim * math.log(2 * math.pi))
-        constant = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
-        constant -= dim / 2 * math.log(dof * math.pi)
-        return (distances / dof).add_(1).log_().mul_(-(dof + dim) / 2).add_(lead + constant)
+        if dof < math.inf:
+            distances = (distances / dof).add_(1).log_().mul_(dof + dim)
+        return torch.add(self.log_peak[..., None], distances, alpha=-0.5)
 
     def log_prob(self, points: Tensor) -> Tensor:
         """The log density [mixtures, count] at `points` [mixtures, count, dim]."""
@@ -93,15 +103,20 @@ class Mixture:
             result[rows] = torch.cat([part.logsumexp(1) for part in parts], 1)
         return result
 
-    def sample(self, count: int) -> Tensor:
-        """Independent draws [mixtures, count, dim]."""
-        size, width, dim = self.loc.shape
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """The noise [mixtures, count, dim] and the components that `place` makes into draws."""
+        size, _, dim = self.loc.shape
         device = self.loc.device
         noise = standard_normal(size, count, dim, device=device)
         chosen = pick(self.log_weight, torch.rand(size, count, device=device))
         if self.dof < math.inf:
             half = torch.full((size, count, 1), self.dof / 2, device=device)
             noise *= (half / torch._standard_gamma(half)).sqrt()
+        return noise, chosen
+
+    def place(self, noise: Tensor, chosen: Tensor) -> Tensor:
+        """Map standard `noise` through the `chosen` components."""
+        (size, count, dim), width, device = noise.shape, self.loc.shape[1], noise.device
         roots = covariance_roots(self.factor)
         if width == 1:
             return self.loc + noise @ roots[:, 0]
@@ -146,21 +161,23 @@ def covariance_roots(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
-def floored_factor(points: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+def floored_factor(
+    points: Tensor, precision: Tensor, cholesky: _Split, eigh: _Split
+) -> tuple[Tensor, Tensor]:
     """Cholesky factors of `precision` [rows, dim, dim] with its eigenvalues made safe.
 
     The second result says which rows needed that.
     """
     floor = MIN_PRECISION / (1 + points.square().sum(-1, keepdim=True))
     identity = torch.eye(points.shape[-1], device=points.device)
-    factor, _ = torch.linalg.cholesky_ex(precision)
-    weak = torch.linalg.cholesky_ex(precision - floor[..., None] * identity).info > 0
+    factor, _ = cholesky(precision)
+    weak = cholesky(precision - floor[..., None] * identity)[1]
     if weak.any():
-        values, vectors = torch.linalg.eigh(precision[weak])
+        values, vectors = eigh(precision[weak])
         # The second bound keeps the rebuilt matrix definite in floating point.
         least = torch.maximum(floor[weak], 1e-13 * values.abs().amax(-1, keepdim=True))
         rebuilt = vectors * torch.maximum(values.abs(), least)[:, None] @ vectors.mT
-        factor[weak] = torch.linalg.cholesky_ex(rebuilt).L
+        factor[weak] = cholesky(rebuilt)[0]
     return factor, weak
 
 

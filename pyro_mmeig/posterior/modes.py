@@ -10,11 +10,10 @@ from torch.nn.functional import pad
 
 from pyro_mmeig.errors import EIGError, check_count, check_positive
 from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities
-from pyro_mmeig.posterior.mixture import MIN_PRECISION, Mixture, floored_factor
-from pyro_mmeig.posterior.newton import TOLERANCE, Status, approach, maximise
+from pyro_mmeig.posterior.mixture import Mixture
+from pyro_mmeig.posterior.newton import TOLERANCE, Climb, Status
+from pyro_mmeig.posterior.steps import Steps
 
-# Ends within this squared Mahalanobis distance of a mode are that mode.
-_SAME_MODE = 0.5
 # A mode this many nats lighter than the heaviest changes no estimate.
 _NEGLIGIBLE = 12.0
 # A narrower peak, such as the tip of a funnel, is shaped by rounding and can hold false mass.
@@ -23,8 +22,9 @@ _MAX_PRECISION = 1e24
 _SCREENED = 8
 # Hessian entries in one batch of searches.
 _BATCH_ELEMENTS = 2**20
-# With fewer Hessian entries, the overhead of a Gauss-Newton phase outweighs what it saves.
-_WORTH_APPROACHING = 2**14
+# Far from a mode, Gauss-Newton steps are longer and cheaper. They hand over this many nats from
+# it, or sooner if large residuals slow them down.
+_APPROACH = Climb(tolerance=0.3, iterations=16, rough=True)
 
 
 def required_starts(num_modes: int, miss_probability: float, min_basin: float | None = None) -> int:
@@ -100,11 +100,10 @@ def _climb(
     size, count, dim = starts.shape
     owners = torch.arange(size, device=starts.device).repeat_interleave(count)
     starts = starts.flatten(0, 1)
-    if hit and starts.numel() * dim >= _WORTH_APPROACHING:
-        starts = approach(posteriors.gauss_newton, starts, owners)
-    optima = maximise(
-        posteriors.curvature, starts, owners, search.tolerance, patient=search.patient
-    )
+    if hit and posteriors.has_gauss_newton:
+        starts = posteriors.steps.climb(posteriors, starts, owners, _APPROACH).points
+    how = Climb(search.tolerance, patient=search.patient)
+    optima = posteriors.steps.climb(posteriors, starts, owners, how)
     tallied = torch.bincount(optima.status, minlength=len(Status)).tolist()
     counts.update({status.name.lower(): tallied[status] for status in Status})
     status, values = optima.status.view(size, count), optima.values.view(size, count)
@@ -114,9 +113,9 @@ def _climb(
     # A saddle is no mode, but it is a better centre than nothing.
     usable |= (status == Status.SADDLE) & ~usable.any(1, keepdim=True)
     return Ends(
-        optima.points.view(size, count, dim).nan_to_num(0.0, 0.0, 0.0),
+        optima.points.view(size, count, dim).nan_to_num_(0.0, 0.0, 0.0),
         values.where(usable, -math.inf),
-        optima.precision.reshape(size, count, dim, dim).nan_to_num(0.0, 0.0, 0.0),
+        optima.precision.reshape(size, count, dim, dim).nan_to_num_(0.0, 0.0, 0.0),
         status == Status.CONVERGED,
         torch.full_like(status, hit),
     )
@@ -127,53 +126,34 @@ def _log_mass(values: Tensor, factor: Tensor) -> Tensor:
     return values + (0.5 * math.log(2 * math.pi) - diagonal.log()).sum(-1)
 
 
-def _merge(ends: Ends) -> Ends:
+def _merge(ends: Ends, steps: Steps) -> Ends:
     """Keep the highest end of each cluster, measured in that end's own standard deviations."""
     size, _, dim = ends.points.shape
     everyone = torch.arange(size, device=ends.points.device)
     top = ends.values.argmax(1)
-    factor, _ = floored_factor(ends.points[everyone, top], ends.precision[everyone, top])
+    factor, _ = steps.factor(ends.points[everyone, top], ends.precision[everyone, top])
     # An end is hopeless if it would be negligible even with the prior's own width.
     lowest = _log_mass(ends.values[everyone, top], factor) - _NEGLIGIBLE - dim
     waiting = ends.values.where(
         ends.values >= lowest.clamp(max=ends.values.amax(1))[:, None], -math.inf
     )
-    points = ends.points.mT.contiguous()
-    metric = ends.precision + MIN_PRECISION * torch.eye(dim, device=points.device)
-    leaders: list[Tensor] = []
-    hits, alive = [], []
-    height, leader = waiting.max(1)
-    while not leaders or height.max() > -math.inf:
-        offsets = points - ends.points[everyone, leader, :, None]
-        distance = (metric[everyone, leader] @ offsets).mul_(offsets).sum(1).abs_()
-        members = (distance < _SAME_MODE) & (waiting > -math.inf)
-        waiting.masked_fill_(members, -math.inf)
-        hits.append((ends.hits * members).sum(1))
-        leaders.append(leader)
-        alive.append(height)
-        height, leader = waiting.max(1)
-    index = everyone[:, None], torch.stack(leaders, 1)
-    return Ends(
-        ends.points[index],
-        torch.stack(alive, 1),
-        ends.precision[index],
-        ends.converged[index],
-        torch.stack(hits, 1),
-    )
+    leaders, heights, hits = steps.cluster(ends.points, waiting, ends.precision, ends.hits)
+    index = everyone[:, None], leaders
+    return Ends(ends.points[index], heights, ends.precision[index], ends.converged[index], hits)
 
 
-def _laplace(ends: Ends) -> tuple[Tensor, Tensor, Tensor]:
+def _laplace(ends: Ends, steps: Steps) -> tuple[Tensor, Tensor, Tensor]:
     """Each end's precision factor, its log mass, and whether its Hessian needed the floor."""
     real = ends.values > -math.inf
     dim = ends.points.shape[-1]
     factor = torch.eye(dim, device=real.device).repeat(*real.shape, 1, 1)
     weak = torch.zeros_like(real)
-    factor[real], weak[real] = floored_factor(ends.points[real], ends.precision[real])
+    factor[real], weak[real] = steps.factor(ends.points[real], ends.precision[real])
     return factor, _log_mass(ends.values, factor), weak
 
 
-def _modes(ends: Ends, counts: Counter[str]) -> Modes:
-    factor, mass, weak = _laplace(ends)
+def _modes(ends: Ends, steps: Steps, counts: Counter[str]) -> Modes:
+    factor, mass, weak = _laplace(ends, steps)
     mass, order = mass.sort(dim=1, descending=True, stable=True)
     kept = mass > mass[:, :1] - _NEGLIGIBLE
     width = max(int(kept.sum(1).max()), 1)
@@ -236,7 +216,7 @@ class Search:
             starts = _starts(posteriors, owners, count, self)
             ends = self._round(posteriors.subset(owners), starts, ends, counts)
             used += count
-            mass = _laplace(ends)[1]
+            mass = _laplace(ends, posteriors.steps)[1]
             lonely = mass.where(ends.hits <= 1, -math.inf).logsumexp(1) - mass.logsumexp(1)
             more = ~(lonely < math.log(self.lonely)) & (used < self.most)
             settled.append((owners[~more], ends.rows(~more)))
@@ -244,7 +224,11 @@ class Search:
                 break
             owners, ends = owners[more], ends.rows(more)
         order = torch.cat([owners for owners, _ in settled]).argsort()
-        return _modes(Ends.stacked([part for _, part in settled]).rows(order), counts)
+        ends = Ends.stacked([part for _, part in settled]).rows(order)
+        modes = _modes(ends, posteriors.steps, counts)
+        found = (modes.mixture.log_weight > -math.inf).nonzero(as_tuple=True)
+        posteriors.watch(modes.mixture.loc[found], found[0])
+        return modes
 
     def _round(
         self, posteriors: Posteriors, starts: Tensor, known: Ends | None, counts: Counter[str]
@@ -253,5 +237,7 @@ class Search:
         parts = []
         for owners in torch.arange(posteriors.size, device=posteriors.device).split(step):
             ends = _climb(posteriors.subset(owners), starts[owners], self, counts)
-            parts.append(_merge(ends if known is None else known.rows(owners).joined(ends)))
+            parts.append(
+                _merge(ends if known is None else known.rows(owners).joined(ends), posteriors.steps)
+            )
         return Ends.stacked(parts)

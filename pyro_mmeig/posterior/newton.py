@@ -7,28 +7,28 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import cast
 
 import torch
 from torch import Tensor
 
 # Maps points [rows, dim] and owners to a value, gradient [dim, rows] and Hessian [dim, dim, rows].
 Curvature = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-Rough = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor] | None]
 
 # Stop once Newton's step promises this few nats: a tenth of a standard deviation from the mode.
 TOLERANCE = 1e-2
 # Damping in proportion to the gradient keeps steps finite where the Hessian is singular.
-_DAMPING = 3e-3
+DAMPING = 3e-3
 # The largest step, in prior widths, that does not grow with the distance from the centre.
-_MAX_RADIUS = 1.5
+MAX_RADIUS = 1.5
 # Steps are judged against a running average of values, which lets them cut across curved valleys.
-_MEMORY = 0.3
+MEMORY = 0.3
 # When this share of the searches is left, those that trail their posterior's best or have had
 # this many iterations are given up.
 _STRAGGLERS, _PATIENCE = 0.05, 25
-# Gauss-Newton hands over this many nats from a mode, or sooner if large residuals slow it down.
-_NEAR, _ROUGH_ITERATIONS = 0.3, 16
+# The trust region's factor after a step that is accepted though lower, and after a rejected one.
+SHRINKAGE = (0.7, 0.25)
+# Iterations in a typical search, for budgeting.
+TYPICAL_ITERATIONS = 15
 
 
 class Status(IntEnum):
@@ -38,6 +38,20 @@ class Status(IntEnum):
     STALLED = 1  # At a kink, on a ridge, or out of iterations.
     SADDLE = 2
     NONFINITE = 3
+
+
+@dataclass(frozen=True)
+class Climb:
+    """How to search. A `rough` search takes Gauss-Newton steps.
+
+    `springs` [rows, dim, dim] hold each search to its start by a quadratic penalty.
+    """
+
+    tolerance: float = TOLERANCE
+    iterations: int = 100
+    patient: bool = False
+    rough: bool = False
+    springs: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -81,13 +95,6 @@ def _length(vectors: Tensor) -> Tensor:
     return (vectors * vectors).sum(0).sqrt()
 
 
-def approach(rough: Rough, starts: Tensor, owners: Tensor) -> Tensor:
-    """Better starts, by Gauss-Newton steps, which far from a mode are longer and cheaper."""
-    if rough(starts[:1], owners[:1]) is None:
-        return starts
-    return maximise(cast(Curvature, rough), starts, owners, _NEAR, _ROUGH_ITERATIONS).points
-
-
 def maximise(
     curvature: Curvature,
     starts: Tensor,
@@ -107,7 +114,7 @@ def maximise(
     radius, reference = torch.ones_like(value), value
     finished = []
     for iteration in range(max_iterations + 1):
-        damping = _DAMPING * _length(gradient) / radius
+        damping = DAMPING * _length(gradient) / radius
         step, definite = _ascent(hessian, gradient, damping)
         length = _length(step)
         step = step * (radius / length).clamp(max=1)
@@ -139,15 +146,15 @@ def maximise(
         accepted = (new_value > reference) & new_hessian.sum((0, 1)).isfinite()
         radius = torch.where(
             accepted & (new_value > value),
-            torch.minimum(2 * radius, (_length(trial) / 2).clamp(min=_MAX_RADIUS)),
-            torch.minimum(radius, length) * torch.where(accepted, 0.7, 0.25),
+            torch.minimum(2 * radius, (_length(trial) / 2).clamp(min=MAX_RADIUS)),
+            torch.minimum(radius, length) * torch.where(accepted, *SHRINKAGE),
         )
         undo = (~accepted).nonzero()[:, 0]
         new = trial, new_value, new_gradient, new_hessian
         for fresh, old in zip(new, (point, value, gradient, hessian)):
             fresh.index_copy_(-1, undo, old.index_select(-1, undo))
         point, value, gradient, hessian = new
-        reference = torch.where(accepted, torch.lerp(value, reference, _MEMORY), reference)
+        reference = torch.where(accepted, torch.lerp(value, reference, MEMORY), reference)
     rows, point, value, hessian, status = (torch.cat(part, -1) for part in zip(*finished))
     order = torch.empty_like(rows).scatter_(0, rows, torch.arange(total, device=rows.device))
     return Optima(point.T[order], value[order], -hessian.permute(2, 0, 1)[order], status[order])

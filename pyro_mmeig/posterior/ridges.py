@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_mmeig.posterior.density import Posteriors
-from pyro_mmeig.posterior.mixture import Mixture, floored_factor, pick
+from pyro_mmeig.posterior.mixture import Mixture, pick
 from pyro_mmeig.posterior.modes import Modes
-from pyro_mmeig.posterior.newton import maximise
+from pyro_mmeig.posterior.newton import Climb
 
 # A piece is this many times the square root of the ridge's width long.
 _PIECE_LENGTH = 1.0
@@ -29,7 +29,7 @@ _REACH = 1.7
 # The share of a curved mode's mass that stays with its own Laplace component.
 _KEPT = 0.15
 # Pieces need not sit exactly on the ridge's crest.
-_TOLERANCE = 0.3
+_TOLERANCE, _ITERATIONS = 0.3, 8
 # Hessian entries in one batch of climbs.
 _BATCH_ELEMENTS = 2**20
 
@@ -55,7 +55,7 @@ def follow_ridges(posteriors: Posteriors, modes: Modes, pieces: int) -> Mixture:
     if not len(owners):
         return mixture
     loc, factor = mixture.loc[owners, index], mixture.factor[owners, index]
-    values, vectors = torch.linalg.eigh(factor @ factor.mT)
+    values, vectors = posteriors.steps.eigh(factor @ factor.mT)
     sd = values.abs().rsqrt()
     length = _PIECE_LENGTH * sd[:, -1:].sqrt()
     long = sd > _LONG * length
@@ -106,23 +106,15 @@ def _pieces(
     shape = starts.shape[:2]
     starts, tether = starts.flatten(0, 1), tether.flatten(0, 1)
     whose = owners.repeat_interleave(shape[1])
-    anchors, springs = starts.T.contiguous(), tether.permute(1, 2, 0).contiguous()
-
-    def held(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, gradient, hessian = posteriors.curvature(points, whose[rows])
-        spring, offset = springs.index_select(-1, rows), points.T - anchors.index_select(-1, rows)
-        pull = (spring * offset).sum(1)
-        return value - (pull * offset).sum(0) / 2, gradient - pull, hessian - spring
-
-    everyone = torch.arange(len(whose), device=whose.device)
-    tops = maximise(held, starts, everyone, _TOLERANCE, max_iterations=8)
+    steps = posteriors.steps
+    tops = steps.climb(posteriors, starts, whose, Climb(_TOLERANCE, _ITERATIONS, springs=tether))
     points = tops.points.nan_to_num(0.0, 0.0, 0.0)
-    factor, _ = floored_factor(points, tops.precision.nan_to_num(0.0, 0.0, 0.0))
+    factor, _ = steps.factor(points, tops.precision.nan_to_num(0.0, 0.0, 0.0))
     height = torch.add(*posteriors.log_density(points, whose)).view(shape)
     points, factor = points.unflatten(0, shape), factor.unflatten(0, shape)
     # Pieces that overlap share the density at their centres between them.
     return (
         points,
         factor,
-        height - Mixture(points, factor, torch.zeros_like(height)).log_prob(points),
+        height - steps.log_prob(Mixture(points, factor, torch.zeros_like(height)), points),
     )

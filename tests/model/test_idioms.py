@@ -139,7 +139,12 @@ def with_numpy(design):
     pyro.sample("y", dist.Normal(torch.as_tensor(mean), 1.0))
 
 
-@pytest.mark.parametrize("model", [branching, with_item, with_numpy])
+def test_a_branch_on_a_sampled_value_is_compiled(check):
+    result = check(branching, 2.0, truths.additive(2 * abs(NORMAL), 1.0))
+    assert result.diagnostics.engines == ("compiled",)
+
+
+@pytest.mark.parametrize("model", [with_item, with_numpy])
 def test_slow_idioms_work_and_say_so_once(check, model):
     with pytest.warns(EIGWarning, match="torch.where") as caught:
         check(model, 2.0, truths.additive(2 * abs(NORMAL), 1.0))

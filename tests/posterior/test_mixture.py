@@ -33,7 +33,7 @@ def test_density_matches_scipy(mixture):
 
 
 def test_draws_have_the_right_moments(mixture):
-    draws, mean = mixture.sample(200_000)[0], WEIGHTS @ LOC
+    draws, mean = mixture.place(*mixture.draw(200_000))[0], WEIGHTS @ LOC
     within = np.tensordot(WEIGHTS, SHAPE, 1) / (1 - 2 / mixture.dof)
     between = WEIGHTS * (LOC - mean).T @ (LOC - mean)
     np.testing.assert_allclose(draws.mean(0), mean, atol=0.015)

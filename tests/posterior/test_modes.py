@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from pyro_mmeig import AutoMultimodalLaplace, EIGError, EIGWarning, estimate, required_starts
-from pyro_mmeig.posterior.mixture import floored_factor
 from pyro_mmeig.posterior.newton import Status, maximise
+from pyro_mmeig.posterior.steps import Steps
 from pyro_mmeig.posterior.uniforms import latin_hypercubes
 
 
@@ -65,7 +65,7 @@ def test_each_start_gets_a_status():
 
 def test_singular_and_indefinite_hessians_are_repaired_and_flagged():
     precision = torch.diag_embed(torch.tensor([[4.0, 1.0], [4.0, 0.0], [4.0, -1.0]]))
-    factor, weak = floored_factor(torch.zeros(3, 2), precision)
+    factor, weak = Steps().factor(torch.zeros(3, 2), precision)
     assert weak.tolist() == [False, True, True]
     assert (torch.linalg.eigvalsh(factor @ factor.mT) > 0.05).all()
     torch.testing.assert_close(factor[0] @ factor[0].T, precision[0])

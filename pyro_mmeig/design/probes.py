@@ -1,0 +1,102 @@
+"""Recognise the model that a study was saved with, by its densities at stored points."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mmeig.design import storage
+from pyro_mmeig.design.observations import log_densities
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.model.handlers import Values
+from pyro_mmeig.model.history import Round
+from pyro_mmeig.model.roles import latent_names
+from pyro_mmeig.model.runner import Runner
+from pyro_mmeig.model.simulation import prior_draws
+from pyro_mmeig.model.sites import Model, first_survey
+
+# Saved and recomputed log densities may differ by rounding, also from float32 constants.
+_AGREEMENT = 1e-5
+# Points kept for the first round and for each later one, and the draws that they are picked from.
+_FIRST_POINTS, _LATER_POINTS, _DRAWS = 64, 8, 1024
+
+
+def plain_runner(model: Model, design: Tensor, outcomes: Sequence[str]) -> Runner:
+    """A runner of the model as written, with none of its assumptions tested."""
+    return Runner(model, *first_survey(model, design, outcomes), tuple(outcomes))
+
+
+def _listed(densities: Tensor) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in densities.tolist()]
+
+
+def _points(runner: Runner, past: Round, count: int) -> Values:
+    """Draws of all sites: the most extreme of each coordinate, then ordinary ones.
+
+    Every other one has the round's outcomes, and the rest keep those drawn with them.
+    """
+    seen = runner.survey
+    names = tuple(name for name in seen.sites if seen.is_random(name))
+    drawn = prior_draws(runner, names, _DRAWS if runner.seconds(_DRAWS) < 0.1 else count)
+    flat = torch.cat([drawn[name].reshape(len(drawn[name]), -1).double() for name in names], 1)
+    usable = flat.isfinite().all(1).nonzero()[:, 0]
+    if len(usable):
+        extremes = torch.stack([flat[usable].argmin(0), flat[usable].argmax(0)], 1).flatten()
+        usable = torch.cat([usable[extremes[: count // 2]], usable])[:count]
+    points = {name: drawn[name][usable] for name in names}
+    for name, value in past.outcomes.items():
+        points[name][::2] = value
+    return points
+
+
+def fingerprint(runner: Runner, past: Round, first: bool) -> dict[str, Any]:
+    """Points spread over the prior and the densities there, as JSON. Call inside a sandbox."""
+    sites = runner.survey.sites
+    latents = {n: sites[n].example for n in latent_names(runner.survey, runner.outcomes)}
+    points = _points(runner, past, _FIRST_POINTS if first else _LATER_POINTS)
+    one = latents | past.outcomes
+    rows = {name: torch.cat([one[name][None].to(v), v]) for name, v in points.items()}
+    densities = log_densities(runner, rows)
+    return {
+        "latents": {name: storage.encode(value) for name, value in latents.items()},
+        "log_density": _listed(densities.sum(0))[0],
+        "points": {name: storage.encode(value) for name, value in points.items()},
+        "log_priors": _listed(densities[0, 1:]),
+        "log_likelihoods": _listed(densities[1, 1:]),
+    }
+
+
+def _compared(runner: Runner, past: Round, entry: dict[str, Any]) -> list[tuple[Any, Any]]:
+    """Pairs of a saved log density and the model's. Older files have one point a round."""
+    one = {name: storage.decode(v) for name, v in entry["latents"].items()} | past.outcomes
+    saved = {name: tuple(value.shape) for name, value in one.items()}
+    names = latent_names(runner.survey, runner.outcomes) + runner.outcomes
+    now = {n: tuple(s.example.shape) for n, s in runner.survey.sites.items() if n in names}
+    if saved != now:
+        raise EIGError(f"its sites were {saved}, and now they are {now}")
+    joint = log_densities(runner, {name: value[None] for name, value in one.items()}).sum(0)
+    pairs = [(entry["log_density"], _listed(joint)[0])]
+    if entry.get("log_priors"):
+        points = {name: storage.decode(value) for name, value in entry["points"].items()}
+        found = _listed(log_densities(runner, points).flatten())
+        pairs += zip(entry["log_priors"] + entry["log_likelihoods"], found)
+    return pairs
+
+
+def mismatch(model: Model, rounds: Sequence[Round], saved: list[dict[str, Any]]) -> str | None:
+    """How a model differs from the one that gave the fingerprints, if it does."""
+    for number, (past, entry) in enumerate(zip(rounds, saved), 1):
+        try:
+            pairs = _compared(plain_runner(model, past.design, tuple(past.outcomes)), past, entry)
+        except EIGError as error:
+            return str(error)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            return f"this one fails on the design of round {number} ({error})"
+        for before, now in pairs:
+            if (now is None) != (before is None) or not math.isclose(
+                now or 0, before or 0, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT
+            ):
+                return f"a log density in round {number} was {before}, and now it is {now}"
+    return None

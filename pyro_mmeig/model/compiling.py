@@ -1,0 +1,128 @@
+"""Decide whether an integrand runs on the compiled engine, and trace it if so."""
+
+import functools
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.model.handlers import FREE, LIKELIHOOD, PRIOR
+from pyro_mmeig.model.roles import Names
+from pyro_mmeig.model.runner import Route
+from pyro_mmeig.model.scoring import Integrand
+from pyro_mmeig.model.sites import DESIGN
+
+if TYPE_CHECKING:
+    from pyro_mmeig.compiled.density import Bound, Density
+
+ENGINES = ("auto", "compiled", "torch")
+# A model that computes more numbers than this in one run, in tensors of more than the second
+# figure on average, is already vector code. Torch has finished before a trace would have.
+_WIDE_WORK, _WIDE_TENSOR = 50_000, 100
+
+
+@functools.cache
+def _missing() -> str:
+    """Why the engine cannot be loaded, if it cannot. It is loaded only when a call needs it."""
+    try:
+        importlib.import_module("pyro_mmeig.compiled.steps")
+        importlib.import_module("pyro_mmeig.compiled.machine").address()
+    except (ImportError, OSError, RuntimeError) as error:
+        return f"a machine where Numba or llvmlite cannot be loaded ({error})"
+    return ""
+
+
+class Compilation:
+    """One integrand's trace, shared by all designs at which it holds.
+
+    Attributes:
+        obstacle: What keeps the integrand in torch, in words that follow "because of".
+        avoidable: Whether another spelling of the model could remove the obstacle.
+    """
+
+    def __init__(self) -> None:
+        self.density: Density | None = None
+        self.obstacle, self.avoidable = "", False
+        self._reads_design = False
+
+    @property
+    def portable(self) -> bool:
+        """Whether the design is an input of the trace, and not one of its constants."""
+        return self._reads_design or self.density is None
+
+    def abandon(self, obstacle: str, engine: str, avoidable: bool = True) -> None:
+        """Use torch from now on, if the user allows that."""
+        self.density, self.obstacle, self.avoidable = None, obstacle, avoidable
+        if engine == "compiled":
+            raise EIGError(
+                f"The model cannot be compiled because of {obstacle}. Rewrite that part with "
+                "common torch operations, or pass engine='auto'."
+            )
+
+    def bind(self, integrand: Integrand, fixed: Names) -> "Bound | None":
+        """The programs at the integrand's design, if there are any. Call inside a sandbox."""
+        runner = integrand.runner
+        if runner.engine != "torch" and self.density is None and not self.obstacle:
+            self._attempt(integrand, fixed)
+        if self.density is None:
+            return None
+        from pyro_mmeig.compiled.density import Bound
+
+        shared = [integrand.centre, integrand.scale, integrand.offset]
+        shared += [runner.design] * self._reads_design
+        return Bound(self.density, torch.cat([part.reshape(-1) for part in shared]))
+
+    def _attempt(self, integrand: Integrand, fixed: Names) -> None:
+        runner = integrand.runner
+        survey, engine = runner.survey, runner.engine
+        exits = [where for source, where in survey.exits.items() if source != DESIGN]
+        wide = survey.work > max(_WIDE_WORK, _WIDE_TENSOR * survey.operations)
+        if runner.design.device.type != "cpu":
+            return self.abandon("a design that is not on the CPU", engine, avoidable=False)
+        if exits:
+            return self.abandon(exits[0], engine)
+        if wide and engine == "auto" and runner.route("density") is not Route.LOOP:
+            return self.abandon("tensors that are large enough for torch", engine, avoidable=False)
+        if _missing():
+            return self.abandon(_missing(), engine)
+        from pyro_mmeig.compiled.graph import TooLarge, Uncompilable
+
+        # Whole numbers usually pick elements. As constants, they leave the derivatives sparse.
+        self._reads_design = runner.design.is_floating_point() and not survey.local
+        try:
+            self.density = self._trace(integrand, fixed)
+        except Uncompilable as error:
+            self.abandon(str(error), engine, avoidable=not isinstance(error, TooLarge))
+        return None
+
+    def _trace(self, integrand: Integrand, fixed: Names) -> "Density":
+        from pyro_mmeig.compiled.density import Density
+        from pyro_mmeig.compiled.trace import trace
+
+        runner, names = integrand.runner, (*fixed, *integrand.discrete)
+        sites = [runner.survey.sites[name] for name in names]
+        adapt = runner.route("density") is not Route.VMAP
+
+        def density(
+            point: Tensor, centre: Tensor, scale: Tensor, offset: Tensor, *rest: Any
+        ) -> Any:
+            here = runner.at(rest[-1]) if self._reads_design else runner
+            inputs = {FREE: centre + scale * point, **dict(zip(names, rest))}
+            output = here.single(integrand.score(), inputs, adapt)
+            zero = torch.zeros(())
+            return output.get(PRIOR, zero) + offset, output.get(LIKELIHOOD, zero)
+
+        examples = [torch.zeros_like(integrand.centre), integrand.centre, integrand.scale]
+        examples += [integrand.offset, *(site.example for site in sites)]
+        examples += [runner.design] * self._reads_design
+        choices = [None if s.choices is None else s.choices.unique().tolist() for s in sites]
+        inputs, outputs = trace(density, examples, [*[None] * 4, *choices, None])
+        points, *shared = inputs[:4] + inputs[4 + len(names) :]
+        by_site = dict(zip(names, inputs[4:]))
+        summed = [node for name in integrand.discrete for node in by_site[name]]
+        table = [value.reshape(len(value), -1).double() for value in integrand.discrete.values()]
+        cases = torch.cat(table, 1).tolist() if table else [[]]
+        groups = points, [x for name in fixed for x in by_site[name]], sum(shared, [])
+        return Density.of(groups, outputs, [dict(zip(summed, case)) for case in cases])

@@ -1,0 +1,79 @@
+"""Survey a model and put its assumptions to the test, before anything is estimated."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from pyro_mmeig.errors import EIGError
+from pyro_mmeig.model.checks.densities import misdescribed
+from pyro_mmeig.model.checks.dependence import tested_survey
+from pyro_mmeig.model.roles import Names, Roles, assign_roles
+from pyro_mmeig.model.runner import Runner
+from pyro_mmeig.model.sites import Model, first_survey
+from pyro_mmeig.model.unfold import Unfolded, whole_name
+
+
+def surveyed(model: Model, design: Tensor, future: Names, others: Sequence[Tensor] = ()) -> Runner:
+    """A runner whose survey has had its links tested. Call inside a sandbox."""
+    runner = Runner(model, *first_survey(model, design, future))
+    runner.survey = tested_survey(runner, others)
+    return runner
+
+
+def _refusal(names: list[str], reason: str = "") -> EIGError:
+    return EIGError(
+        f"The log_prob of {names} is missing, or is not the density of the values that sample() "
+        f"draws{reason}. Correct the distribution's log_prob and support, or build the quantity "
+        "from simpler pyro.sample sites."
+    )
+
+
+def described(
+    runner: Runner, latents: Names, outcomes: Names = (), others: Sequence[Tensor] = ()
+) -> Runner:
+    """A runner in which every site's density is its sampler's: this one, or an unfolded one."""
+    wrong = misdescribed(runner, latents, outcomes)
+    if not wrong:
+        return runner
+    if measured := [name for name in wrong if name in outcomes]:
+        raise _refusal(measured)
+    try:
+        unfolded = surveyed(
+            Unfolded(runner.model, frozenset(wrong)), runner.design, outcomes, others
+        )
+    except EIGError as error:
+        raise _refusal(wrong, ", and its sampler has no fixed random parts") from error
+    parts = {whole_name(name) for name in unfolded.survey.sites if name not in runner.survey.sites}
+    if set(wrong) - parts:
+        raise _refusal(wrong, ", and its sampler does not use torch's random functions")
+    return unfolded
+
+
+def examine(
+    model: Model,
+    design: Tensor,
+    outcomes: Names | None,
+    targets: Names | None,
+    others: Sequence[Tensor] = (),
+) -> tuple[Runner, Roles]:
+    """A runner that the estimators may trust, and the sites' roles. Call inside a sandbox."""
+    first = surveyed(model, design, outcomes or (), others)
+    roles = assign_roles(first.survey, outcomes, targets)
+    runner = described(first, roles.latents, roles.outcomes, others)
+    if runner is not first:
+        roles = assign_roles(runner.survey, roles.outcomes, targets and _parts(runner, targets))
+    runner.outcomes = roles.outcomes
+    return runner, roles
+
+
+def _parts(runner: Runner, targets: Names) -> Names:
+    """The sites that stand for the targets."""
+    survey = runner.survey
+    parts = tuple(n for n in survey.sites if whole_name(n) in targets and survey.is_random(n))
+    for name in targets:
+        if name not in parts and (hidden := survey.ancestors([name]) - {name, *parts}):
+            raise EIGError(
+                f"Target {name!r} has no density, and its prior depends on {sorted(hidden)}. Add "
+                "those to target_labels, or build it from simpler pyro.sample sites."
+            )
+    return parts
