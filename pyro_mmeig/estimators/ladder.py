@@ -21,8 +21,10 @@ _MORE_MODES = 1.02
 _MAX_SECONDS = 0.5
 # A table of likelihoods over more outcomes than this costs more than a search.
 _MAX_TABLE_OUTCOMES = 500
-
-
+# The pilot's few draws leave about this many times the gap of the first rung of prior draws.
+_PILOT_HANDICAP = 3.0
+# Nats of gap at that rung beyond which a mixture comes first.
+_HOPELESS_PRIOR_GAP = 1.5
 # The most prior draws, and the nominal seconds for one sample within which they count as cheap.
 _BRUTE = Rung("nmc", len(PRIOR_DRAWS) - 1)
 _BRUTE_SECONDS = 2e-3
@@ -34,6 +36,7 @@ class Ladder:
     def __init__(self, forms: tuple[Conditional, ...], options: Options, marginal: bool) -> None:
         self._forms, self.options, term = forms, options, forms[0]
         self.tried: dict[Rung, Quality] = {}
+        self._prior_gap = math.inf  # A guess, if sampling the prior was not worth trying.
         self._catalogue = Catalogue(term, options)
         self.roams = self._catalogue.roams
         outcomes = sum(term.runner.survey.sites[name].example.numel() for name in term.fixed)
@@ -43,7 +46,10 @@ class Ladder:
         if not term.dim:
             self.rung = Rung("exact")
         elif options.method == "auto":
-            self.rung = Rung("nmc" if self.roams and tabular else "mnis")
+            hopeful = self.roams and tabular
+            if hopeful and (gap := term.pilot_gap() / _PILOT_HANDICAP) > _HOPELESS_PRIOR_GAP:
+                hopeful, self._prior_gap = False, gap
+            self.rung = Rung("nmc" if hopeful else "mnis")
         else:
             self.rung = Rung(options.method)
 
@@ -139,7 +145,7 @@ class Ladder:
 
     def _best_gap(self, family: str) -> float:
         gaps = [seen.gap for rung, seen in self.tried.items() if rung.family == family]
-        return min(gaps, default=math.inf)
+        return min(gaps, default=self._prior_gap if family == "nmc" else math.inf)
 
     def _longer_chains(self, tol: float) -> list[Rung]:
         levels = [rung.level for rung in self.tried if rung.family == "annealed"]

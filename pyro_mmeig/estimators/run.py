@@ -51,10 +51,10 @@ class Run:
             for term in experiment.terms:
                 if term.forms[0].free and not self.exact:
                     term.forms[0].compile()
-        self.ladders = [
-            Ladder(term.forms, options, marginal=index == 0)
-            for index, term in enumerate(experiment.terms)
-        ]
+            self.ladders = [
+                Ladder(term.forms, options, marginal=index == 0)
+                for index, term in enumerate(experiment.terms)
+            ]
         self.count = 0
         self.needed = 0  # The most samples that the run has wanted for its own sake.
         self._parts: list[Samples] = []
@@ -171,7 +171,8 @@ class Run:
         for form, stages in zip(forms, plan):
             dim, first = form.dim, stages[0]
             shared = first.name == "nmc" and form.shared_prior
-            elements += getattr(first, "draws", 64) * (1 if shared else dim + 1) + 8 * dim**2
+            elements += getattr(first, "draws", 64) * (1 if shared else dim + 1)
+            elements += (8 + 3 * getattr(first, "pieces", 0)) * dim**2
         if self.gradient:
             elements += 16 * self.experiment.runner.survey.work
         size = min(

@@ -93,7 +93,7 @@ class Catalogue:
         retries: list[Rung] = []
         if rung.family == "mnis" and self.options.M is None and self.options.num_starts is None:
             retries = [
-                Rung("mnis", min(rung.level + 2, 3), rung.reach + 1),
+                Rung("mnis", 2 if rung.level < 2 else 3, rung.reach + 1),
                 *([Rung("annealed", 2)] if self.roams else []),
             ]
         elif rung.family == "annealed" and self.options.M is None:

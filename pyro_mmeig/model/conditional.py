@@ -1,6 +1,7 @@
 """A model with some sites fixed, presented as posteriors over the rest."""
 
 import copy
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -96,6 +97,7 @@ class Conditional:
         self.compilation = Compilation()
         self._population = population
         self._bound: Bound | None = None
+        self._pilot: tuple[Tensor, Values] | None = None
         self.values: Values = {}
         self.columns = torch.zeros(1, 0)  # The same values, flattened for the compiled engine.
         self.size = 1
@@ -153,12 +155,26 @@ class Conditional:
             return
         self.integrand = self.integrand.unscaled()
         levels = torch.tensor([0.25, 0.5, 0.75], device=self.device)
-        low, middle, high = self.coordinates(values).nanquantile(levels, dim=0)
+        free = self.coordinates(values)
+        low, middle, high = free.nanquantile(levels, dim=0)
         spread = (high - low) / _QUARTILE_RANGE
         scale = torch.where(spread.isfinite() & (spread > 0), spread, 1.0)
         self.integrand = replace(
             self.integrand, centre=middle.nan_to_num(0.0, 0.0, 0.0), scale=scale
         )
+        self._pilot = (free - self.integrand.centre) / scale, values
+
+    def pilot_gap(self) -> float:
+        """The gap between the bounds if the draws given to `standardise` were the inner samples.
+
+        It is zero where finding it would cost a run of the model. Call inside a sandbox.
+        """
+        if self._pilot is None or self.program is None or not self.shared_prior:
+            return 0.0
+        points, values = self._pilot
+        table = self.given(values).log_likelihood_table(points[None])
+        over = table.logsumexp(1)
+        return float((over - table.fill_diagonal_(-math.inf).logsumexp(1)).nanmean())
 
     def compile(self) -> None:
         """Move to the compiled engine if the model allows. Call in a sandbox, before `given`.
