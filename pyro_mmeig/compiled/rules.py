@@ -52,6 +52,11 @@ def _cosine_of_sine(x: Node) -> Node:
     return ((1.0 - x) * (1.0 + x)).apply("sqrt")
 
 
+def _hypot(x: Node, y: Node) -> Node:
+    endless = x.apply("abs").equals(math.inf) + y.apply("abs").equals(math.inf)
+    return endless.choose(math.inf, (x * x + y * y).apply("sqrt"))
+
+
 def _asinh(x: Node) -> Node:
     size = x.below(0.0).choose(-x, x)
     value = (size + size / (1.0 / size + (1.0 + 1.0 / (size * size)).apply("sqrt"))).apply("log1p")
@@ -108,6 +113,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "relu": lambda x: x.apply("maximum", 0.0),
     "masked_fill": lambda x, mask, value: mask.choose(value, x),
     "copy": lambda target, source, non_blocking=None: source,
+    "copy_to": lambda target, source: source,
     "fill": lambda target, value: value,
     "zero": lambda target: target.graph.zero,
     "sigmoid": special.sigmoid,
@@ -118,7 +124,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "log10": lambda x: x.apply("log") / math.log(10),
     "exp2": lambda x: x.graph.lift(2.0).apply("pow", x),
     "logaddexp": lambda x, y: special.logsumexp([x, y]),
-    "hypot": lambda x, y: (x * x + y * y).apply("sqrt"),
+    "hypot": _hypot,
     "tan": lambda x: x.apply("sin") / x.apply("cos"),
     "atan": lambda x: x.apply("atan2", 1.0),
     "asin": lambda x: x.apply("atan2", _cosine_of_sine(x)),

@@ -1,7 +1,8 @@
 """Choose an estimator for one evidence term, and a stronger one when its bounds are too wide."""
 
 import math
-from dataclasses import astuple, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 from pyro_mmeig.estimators.evidence import Estimator
 from pyro_mmeig.estimators.options import Options
@@ -9,25 +10,43 @@ from pyro_mmeig.estimators.rungs import ANNEALING, MIXTURES, PRIOR_DRAWS, Catalo
 from pyro_mmeig.estimators.summary import Quality
 from pyro_mmeig.model.conditional import Conditional
 
-# Below this share of effective draws, more of the same mixture will not help.
-_HOPELESS_SHARE = 0.15
-# Above this share, the mixture's components are the right shape.
-_GOOD_SHARE = 0.35
-# Starts triple with each step of reach.
-_MAX_REACH = 2
-# More starts are no use once they stop multiplying the modes by at least this.
-_MORE_MODES = 1.02
+# The gap that each family may leave, in tolerances. Prior sampling must hold the bias under tol by
+# its bounds alone. The others rely on the midpoint, because halving their gap can double the time.
+_ALLOWED = {"nmc": 2, "mnis": 4, "annealed": 7}
+# The share of the widest reliable gap to aim for, so that chance does not cross it.
+_MARGIN = 0.8
 # Nominal seconds for one outer sample beyond which an estimator is not started unasked.
 _MAX_SECONDS = 0.5
-# A table of likelihoods over more outcomes than this costs more than a search.
+
+# Prior sampling. A table of likelihoods over more outcomes than this costs more than a search.
 _MAX_TABLE_OUTCOMES = 500
-# The pilot's few draws leave about this many times the gap of the first rung of prior draws.
+# The pilot's few draws leave about this many times the gap of the first rung.
 _PILOT_HANDICAP = 3.0
-# Nats of gap at that rung beyond which a mixture comes first.
-_HOPELESS_PRIOR_GAP = 1.5
-# The most prior draws, and the nominal seconds for one sample within which they count as cheap.
-_BRUTE = Rung("nmc", len(PRIOR_DRAWS) - 1)
+# The next rung, with eight times the draws, mends a gap of up to this many times the allowed one.
+_NEXT_RUNG_MENDS = 7
+# Gaps in nats that the most draws are likely to close, and that they just might.
+_BRUTE, _BRUTE_LIKELY, _BRUTE_POSSIBLE = Rung("nmc", len(PRIOR_DRAWS) - 1), 1.5, 8.0
+# Nominal seconds for one sample within which the most draws count as cheap.
 _BRUTE_SECONDS = 2e-3
+# A model that runs row by row cannot afford searches, so it samples on below this gap.
+_LOOPED_GAP = 2.0
+
+# Mixtures. Below the first share of effective draws, more of the same will not help. Above the
+# second, the components are the right shape.
+_HOPELESS_SHARE, _GOOD_SHARE = 0.15, 0.35
+# On the samples that a mixture covers: a gap that nearly passes, in allowed gaps, and one that a
+# richer mixture can close, in nats.
+_NEARLY, _MENDABLE = 1.5, 0.5
+# The whole gap over that on covered samples: when modes are missing, and when most of them are.
+_MISSING, _STARVED = 2, 4
+# Starts triple with each step of reach, and are no use once they stop multiplying the modes.
+_MAX_REACH, _MORE_MODES = 2, 1.02
+_REFITTED = Rung("mnis", 2, 1)
+
+# Annealing. Each level about halves the gap, so beyond this many tolerances one is skipped.
+_FAR = 20
+# Chains are long from this level on.
+_LONG_CHAINS = 2
 
 
 class Ladder:
@@ -47,7 +66,7 @@ class Ladder:
             self.rung = Rung("exact")
         elif options.method == "auto":
             hopeful = self.roams and tabular
-            if hopeful and (gap := term.pilot_gap() / _PILOT_HANDICAP) > _HOPELESS_PRIOR_GAP:
+            if hopeful and (gap := term.pilot_gap() / _PILOT_HANDICAP) > _BRUTE_LIKELY:
                 hopeful, self._prior_gap = False, gap
             self.rung = Rung("nmc" if hopeful else "mnis")
         else:
@@ -68,12 +87,10 @@ class Ladder:
 
     def excess(self, quality: Quality, tol: float, max_gap: float) -> float:
         """How many times wider than wanted the current rung's bounds are."""
-        return max(quality.covered_gap / self._allowed(tol), quality.gap / (0.8 * max_gap))
+        return max(quality.covered_gap / self._allowed(tol), quality.gap / (_MARGIN * max_gap))
 
     def _allowed(self, tol: float) -> float:
-        # Nested Monte Carlo must hold the bias under tol by its bounds alone. The others rely on
-        # the midpoint, because halving their gap can double the time of the whole estimate.
-        return {"nmc": 2, "mnis": 4}.get(self.rung.family, 7) * tol
+        return _ALLOWED[self.rung.family] * tol
 
     def climb(self, quality: Quality, excess: float, tol: float) -> None:
         """Move to a more promising rung, or else to the best one tried."""
@@ -95,62 +112,54 @@ class Ladder:
                 return
         self.rung = min(self.tried, key=lambda rung: self.tried[rung].gap)
 
-    def _candidates(self, quality: Quality, excess: float, tol: float) -> list[Rung]:
-        family, level, options = self.rung.family, self.rung.level, self.options
-        rungs = []
-        if family == "nmc" and options.M is None and level + 1 < len(PRIOR_DRAWS):
-            slow = self.term.looped
-            if not self.roams or (level == 0 and excess < 7) or (slow and quality.gap < 2):
-                rungs.append(Rung(family, level + 1))
-        elif family == "mnis":
-            rungs += self._richer_mixtures(quality, tol)
-        if self.roams:
-            rungs.append(Rung("mnis"))
-            # Few informative outcomes: brute force works whatever the posterior's shape.
-            if self._best_gap("nmc") < 1.5:
-                rungs.append(_BRUTE)
-            # Short ridges: a richer mixture is worth a try before long chains.
-            if family == "annealed" and level >= 2 and self._best_gap("mnis") < quality.gap / 2:
-                rungs.append(Rung("mnis", 2, 1))
-        if self.roams or family == "annealed":
-            rungs += self._longer_chains(tol)
-        return rungs + [Rung("mnis", 2, 1)] * self.roams
-
-    def _richer_mixtures(self, quality: Quality, tol: float) -> list[Rung]:
-        family, level, reach, noncentred = astuple(self.rung)
-        options, rungs = self.options, []
-        share = quality.stats["effective_size"] / (options.M or MIXTURES[level][0])
-        # If the mixture fits wherever it reaches, what is missing is modes or ridges.
-        fits = share > _GOOD_SHARE and quality.covered_gap < 1.5 * self._allowed(tol)
-        found = [
-            seen.stats["modes"]
-            for rung, seen in self.tried.items()
-            if (rung.family, rung.noncentred) == (family, noncentred)
-        ]
-        stuck = len(found) > 1 and found[-1] <= _MORE_MODES * found[-2]
-        missing = quality.gap > 2 * quality.covered_gap and not stuck
-        if fits and missing and options.num_starts is None and reach < _MAX_REACH:
-            rungs.append(Rung(family, max(level, 1), reach + 1))
-        # With little information, 64 times the prior draws cost less than the richest mixture.
-        brute = self._best_gap("nmc") < 8 and self.seconds(_BRUTE) < _BRUTE_SECONDS
-        if self.roams and level == 2 and brute:
-            rungs.append(_BRUTE)
-        close = share > _HOPELESS_SHARE and quality.covered_gap < 0.5 / max(level, 1)
-        # If too few starts were asked for, no number of draws will make up for them.
-        starved = share > _GOOD_SHARE and quality.gap > max(4 * quality.covered_gap, 1)
-        free = options.num_starts is None or (options.M is None and not starved)
-        if free and level + 1 < len(MIXTURES) and (close or not self.roams):
-            rungs.append(Rung(family, max(level + 1, 2), min(reach + missing, _MAX_REACH)))
-        return rungs
-
     def _best_gap(self, family: str) -> float:
         gaps = [seen.gap for rung, seen in self.tried.items() if rung.family == family]
         return min(gaps, default=self._prior_gap if family == "nmc" else math.inf)
 
-    def _longer_chains(self, tol: float) -> list[Rung]:
-        levels = [rung.level for rung in self.tried if rung.family == "annealed"]
-        if not levels:
-            return [Rung("annealed")]
-        # Each level about halves the gap.
-        leaps = (2, 1) if self._best_gap("annealed") > 20 * tol else (1,)
-        return [Rung("annealed", min(max(levels) + leap, len(ANNEALING) - 1)) for leap in leaps]
+    def _candidates(self, quality: Quality, excess: float, tol: float) -> Iterator[Rung]:
+        """The policy: rungs to try after the current one, the most promising first."""
+        family, level, roams = self.rung.family, self.rung.level, self.roams
+        if family == "nmc" and self.options.M is None and level < _BRUTE.level:
+            near = level == 0 and excess < _NEXT_RUNG_MENDS
+            if near or not roams or (self.term.looped and quality.gap < _LOOPED_GAP):
+                yield Rung(family, level + 1)
+        if family == "mnis":
+            yield from self._richer_mixtures(quality, tol)
+        if roams:
+            yield Rung("mnis")
+            if self._best_gap("nmc") < _BRUTE_LIKELY:  # It works whatever the posterior's shape.
+                yield _BRUTE
+            long = family == "annealed" and level >= _LONG_CHAINS
+            if long and self._best_gap("mnis") < quality.gap / 2:  # The ridges are short.
+                yield _REFITTED
+        if roams or family == "annealed":
+            last = max((r.level for r in self.tried if r.family == "annealed"), default=-1)
+            leaps = (2, 1) if last >= 0 and self._best_gap("annealed") > _FAR * tol else (1,)
+            yield from (Rung("annealed", min(last + leap, len(ANNEALING) - 1)) for leap in leaps)
+        if roams:
+            yield _REFITTED
+
+    def _richer_mixtures(self, quality: Quality, tol: float) -> Iterator[Rung]:
+        rung, options, covered = self.rung, self.options, quality.covered_gap
+        share = quality.stats["effective_size"] / (options.M or MIXTURES[rung.level][0])
+        found = [
+            seen.stats["modes"]
+            for other, seen in self.tried.items()
+            if (other.family, other.noncentred) == (rung.family, rung.noncentred)
+        ]
+        stuck = len(found) > 1 and found[-1] <= _MORE_MODES * found[-2]
+        missing = quality.gap > _MISSING * covered and not stuck
+        # If the mixture fits wherever it reaches, what is missing is modes or ridges.
+        fits = share > _GOOD_SHARE and covered < _NEARLY * self._allowed(tol)
+        if fits and missing and options.num_starts is None and rung.reach < _MAX_REACH:
+            yield Rung("mnis", max(rung.level, 1), rung.reach + 1)
+        cheap = self._best_gap("nmc") < _BRUTE_POSSIBLE and self.seconds(_BRUTE) < _BRUTE_SECONDS
+        if self.roams and cheap and rung.level == _REFITTED.level:
+            yield _BRUTE
+        close = share > _HOPELESS_SHARE and covered < _MENDABLE / max(rung.level, 1)
+        # If too few starts were asked for, no number of draws will make up for them.
+        starved = share > _GOOD_SHARE and quality.gap > max(_STARVED * covered, 1)
+        free = options.num_starts is None or (options.M is None and not starved)
+        if free and rung.level + 1 < len(MIXTURES) and (close or not self.roams):
+            reach = min(rung.reach + missing, _MAX_REACH)
+            yield Rung("mnis", max(rung.level + 1, _REFITTED.level), reach)

@@ -119,4 +119,6 @@ class Catalogue:
             return term.table_seconds(many, estimator.draws) / many
         starts = getattr(getattr(estimator, "search", None), "first", 0)
         searching = _ITERATIONS * term.seconds(many * starts, 2) if starts else 0.0
-        return (searching + term.seconds(many * getattr(estimator, "draws", 1), 0)) / many
+        draws, pieces, refits = (getattr(estimator, n, 0) for n in ("draws", "pieces", "refits"))
+        mixing = (1 + refits) * term.steps.mixture_seconds(pieces, draws + pieces, term.dim)
+        return (searching + (1 + refits) * term.seconds(many * max(draws, 1), 0)) / many + mixing

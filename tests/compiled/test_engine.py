@@ -12,7 +12,7 @@ from pyro_mmeig.compiled import trace as tracing
 from pyro_mmeig.estimators.driver import Problem
 from pyro_mmeig.estimators.options import Options
 from pyro_mmeig.model.sandbox import sandbox
-from pyro_mmeig.posterior.annealing import anneal
+from pyro_mmeig.posterior import annealing
 from pyro_mmeig.posterior.importance import from_mixture
 from pyro_mmeig.posterior.modes import Search
 from pyro_mmeig.posterior.newton import Climb, Status
@@ -42,14 +42,15 @@ ORDINARY = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The EIG is only known")
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_models_compile_and_match_torch(name):
     fast, plain = (
-        estimate(ORDINARY[name], 0.2, method="nmc", N=64, M=8192, tol=0.2, seed=0, engine=engine)
+        estimate(ORDINARY[name], 0.2, method="nmc", N=64, M=2048, tol=0.2, seed=0, engine=engine)
         for engine in ("compiled", "torch")
     )
     assert fast.diagnostics.engines == ("compiled",) and plain.diagnostics.engines == ("torch",)
-    assert fast.value == pytest.approx(plain.value, abs=1e-5)
+    assert abs(fast.value - plain.value) < 1e-5
 
 
 def test_a_long_loop_compiles(check):
@@ -130,12 +131,21 @@ def test_both_engines_climb_to_the_same_points():
 
 def test_both_engines_give_the_same_weights():
     mixture = on_both_engines(Search(24, 24))[1].mixture.heavy_tailed()
-    for work in (
-        lambda posteriors: from_mixture(posteriors, mixture, 64, None, 0.05),
-        lambda posteriors: anneal(posteriors, 20, 4, None),
-    ):
-        fast, plain = on_both_engines(work)
-        torch.testing.assert_close(fast.log_weights, plain.log_weights, atol=1e-5, rtol=1e-6)
+    fast, plain = on_both_engines(lambda each: from_mixture(each, mixture, 64, None, 0.05))
+    torch.testing.assert_close(fast.log_weights, plain.log_weights, atol=1e-5, rtol=1e-6)
+
+
+def test_both_engines_make_the_same_moves():
+    def work(posteriors):
+        starts = posteriors.draw_prior(32).reshape(8, 4, 3)
+        chains = annealing._chains(posteriors, starts, torch.zeros(32, dtype=torch.long))
+        beta, step = torch.linspace(0.001, 0.02, 20)[:, None], torch.full([20, 3, 1], 0.1)
+        annealing._move(posteriors, chains, beta, beta / 10, step, (0.6, 1.3))
+        return vars(chains)
+
+    fast, plain = on_both_engines(work)
+    assert 0 < fast["accepted"].mean() < 20
+    torch.testing.assert_close(fast, plain, atol=1e-6, rtol=1e-6)
 
 
 WITHOUT_NUMBA = """

@@ -24,20 +24,15 @@ def written(x, y):
     return buffer
 
 
+OF_ANY = "exp expm1 sin cos tan tanh sinh cosh atan asinh sigmoid erf erfc"
+OF_POSITIVE = "log log1p log2 log10 sqrt rsqrt reciprocal lgamma"
+OF_TWO = "add sub mul div hypot atan2 remainder fmod maximum minimum logaddexp"
 # Each maps two vectors of three numbers to one.
 SMOOTH = {
-    **{
-        name: lambda x, y, name=name: getattr(torch, name)(x)
-        for name in ["exp", "expm1", "sin", "cos", "tan", "tanh", "sinh", "cosh", "atan", "asinh", "sigmoid", "erf", "erfc"]
-    },
-    **{
-        name: lambda x, y, name=name: getattr(torch, name)(x.abs())
-        for name in ["log", "log1p", "log2", "log10", "sqrt", "rsqrt", "reciprocal", "lgamma"]
-    },
-    **{
-        name: getattr(torch, name)
-        for name in ["add", "sub", "mul", "div", "hypot", "atan2", "remainder", "fmod", "maximum", "minimum", "logaddexp"]
-    },
+    **{name: lambda x, y, name=name: getattr(torch, name)(x) for name in OF_ANY.split()},
+    **{name: lambda x, y, name=name: getattr(torch, name)(x.abs()) for name in OF_POSITIVE.split()},
+    **{name: getattr(torch, name) for name in OF_TWO.split()},
+    "pad": lambda x, y: functional.pad(x[:2], [1, 0], value=1.0),
     "relu": lambda x, y: x.relu(),
     "clamp": lambda x, y: x.clamp(-0.4, 0.7),
     "floor": lambda x, y: x.floor() * y,

@@ -178,10 +178,8 @@ def test_a_search_says_when_the_design_has_no_effect():
 
 def test_a_large_standard_error_is_not_reliable():
     def model(design):
-        x = pyro.sample("x", UNIT)
-        noise = torch.where(x > 0, design, 1.0)
-        pyro.sample("y", dist.Normal(x.expand(12) * 0, noise).to_event(1))
-        pyro.sample("z", dist.Normal(pyro.sample("w", UNIT.expand([12])), noise).to_event(1))
+        noise = torch.where(pyro.sample("sharp", dist.Bernoulli(0.5)) > 0, design, 1.0)
+        pyro.sample("y", dist.Normal(pyro.sample("x", UNIT.expand([12])), noise).to_event(1))
 
-    with pytest.warns(EIGWarning, match="too large to rely on|only known"):
-        assert not estimate(model, 1e-3, N=32, seed=0).reliable
+    with pytest.warns(EIGWarning, match="too large to rely on"):
+        assert not estimate(model, 1e-3, ["sharp", "y"], N=17, seed=0).reliable
