@@ -22,6 +22,8 @@ MAX_SECONDS = 20.0
 _FIRST_ROUND = (64, 256)
 _FIRST_ROUND_SECONDS = 0.15
 _LEEWAY = 1.4
+# An early standard error is rough, so a run that has taken this long grows by less in a round.
+_COSTLY_SECONDS, _CAUTIOUS_GROWTH = 0.05, 4
 # Bounds on a chunk: samples, tensor elements held at once, and nominal time.
 _CHUNK_SAMPLES = 2048
 _CHUNK_ELEMENTS = 2**23
@@ -143,8 +145,9 @@ class Run:
         biased = self.bounded and self.summary.gap > max(10 * estimate.stderr, 1.0)
         if not 1 < ratio < math.inf or biased or self._limited_by_past():
             return self.count
+        most = _CAUTIOUS_GROWTH if self.work > _COSTLY_SECONDS else 2 * _CAUTIOUS_GROWTH
         # Sobol points beat the square-root law a little.
-        wanted = _whole_replicates(self.count * min(max(1.1 * ratio**1.7, 1.3), 8))
+        wanted = _whole_replicates(self.count * min(max(1.1 * ratio**1.7, 1.3), most))
         affordable = min(self.count * MAX_SECONDS / max(self.work, 1e-9), MAX_SAMPLES)
         if wanted <= affordable:
             return wanted

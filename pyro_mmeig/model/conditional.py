@@ -34,6 +34,7 @@ _R = TypeVar("_R")
 MAX_DIMENSION = 1000
 # A normal distribution's interquartile range, in standard deviations.
 _QUARTILE_RANGE = 1.349
+_SPARE_NUMBERS = 2**13
 
 
 def _layout(sites: list[Site]) -> dict[str, slice]:
@@ -98,6 +99,7 @@ class Conditional:
         self._population = population
         self._bound: Bound | None = None
         self._pilot: tuple[Tensor, Values] | None = None
+        self._stock: list[Tensor] = []  # Unused prior draws, which subsets share.
         self.values: Values = {}
         self.columns = torch.zeros(1, 0)  # The same values, flattened for the compiled engine.
         self.size = 1
@@ -110,7 +112,7 @@ class Conditional:
 
     def _with(self, integrand: Integrand, same_trace: bool) -> "Conditional":
         other = copy.copy(self)
-        other.integrand, other._bound = integrand, None
+        other.integrand, other._bound, other._stock = integrand, None, []
         other.compilation = self.compilation if same_trace else Compilation()
         return other
 
@@ -135,7 +137,7 @@ class Conditional:
         bound = copy.copy(self)
         bound.values = {name: values[name] for name in self.fixed}
         bound.size = len(next(iter(values.values()), [None]))
-        bound.tally, bound._watch = tally or Tally(), Watch()
+        bound.tally, bound._watch, bound._stock = tally or Tally(), Watch(), []
         if self._bound is not None:
             flat = [value.reshape(bound.size, -1).double() for value in bound.values.values()]
             bound.columns = torch.cat([torch.zeros(bound.size, 0), *flat], 1)
@@ -236,6 +238,16 @@ class Conditional:
 
     def draw_prior(self, count: int, stratum: int = 1, even: bool = False) -> Tensor:
         """Prior draws [size or 1, count, dim]; each run of `stratum` is a Latin hypercube."""
+        if stratum > 1 or not self.shared_prior or self.runner.route("prior") is Route.LOOP:
+            return self._draw_prior(count, stratum, even)
+        # A run of the model costs more than its rows, so each one leaves some for later calls.
+        stock = self._stock.pop() if self._stock else None
+        if stock is None or stock.shape[1] < count:
+            stock = self._draw_prior(count + _SPARE_NUMBERS // max(self.dim, 4), 1, False)
+        self._stock.append(stock[:, count:])
+        return stock[:, :count]
+
+    def _draw_prior(self, count: int, stratum: int, even: bool) -> Tensor:
         size = 1 if self.shared_prior else self.size
         uniforms = latin_hypercubes(
             size * count, stratum, num_uniforms(self.runner, self.free), self.device, even

@@ -180,7 +180,7 @@ def _starts(posteriors: Posteriors, owners: Tensor, count: int, search: "Search"
         starts = draw_each(some, count - chosen, count - chosen, even)
     if not chosen:
         return starts
-    pool = draw_each(some, _SCREENED * chosen, _SCREENED * chosen)
+    pool = draw_each(some, _SCREENED * chosen)
     best = log_densities(some, pool)[1].topk(chosen).indices
     return torch.cat([starts, pool.take_along_dim(best[..., None], 1)], 1)
 
