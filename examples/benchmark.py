@@ -20,7 +20,7 @@ from studies import header, row
 from pyro_mmeig import EIGWarning, eig, problems
 
 # Each row gets up to this many seeds, and stops early once it has used its seconds.
-SEEDS, SECONDS, SECONDS_FOR_DEFAULT = 20, 6.0, 40.0
+SEEDS, SECONDS, SECONDS_FOR_DEFAULT = 20, 3.0, 20.0
 DEFAULT, BASELINE = "eig", "Pyro nmc_eig, M=100000"
 
 PROBLEMS = {
@@ -103,6 +103,7 @@ def main():
     for problem, (model, design, truth) in PROBLEMS.items():
         calls = {name: partial(method, model, design) for name, method in METHODS.items()}
         calls |= {"bayesdesign": GRIDS[problem]} if problem in GRIDS else {}
+        eig(model, design, seed=SEEDS)  # Loads the compiled loops that this problem needs.
         results[problem] = rows = {
             name: measure(call, truth, SECONDS_FOR_DEFAULT if name == DEFAULT else SECONDS)
             for name, call in calls.items()
@@ -113,7 +114,7 @@ def main():
         print(f"\n### {problem}\n")
         header("Method", "RMSE", "Seconds", "Time over eig's", "Seeds")
         for name, (error, seconds, seeds) in rows.items():
-            row(name, f"{error:.3f}", f"{seconds:.2f}", f"{seconds / rows[DEFAULT][1]:.1f}", seeds)
+            row(name, f"{error:.3f}", f"{seconds:.3f}", f"{seconds / rows[DEFAULT][1]:.1f}", seeds)
     draw(results, folder / "benchmark.png")
 
 

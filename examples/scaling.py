@@ -6,7 +6,9 @@ import pstats
 import resource
 import sys
 import time
+from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -65,6 +67,11 @@ def plain(count):
     return plain_quadratic, *samples(count)[1:]
 
 
+PARTS = {
+    "Compiled density and Newton steps": "loops.evaluate loops.tabulate loops.climb loops.advance",
+    "Running the Python model": "runner._once sites.survey",
+    "Building proposals": "sampling._proposal",
+}
 SWEEPS = [
     ("Outer samples", samples, (1000, 10_000, 100_000)),
     ("Outer samples, plain model", plain, (10_000,)),
@@ -90,19 +97,18 @@ def measure(build, size, threads):
     return f"{seconds:.2f}", f"{peak:.2f}", error, bool(result.reliable.all()), result.method
 
 
-def model_share(model, design):
-    """The share of the time spent in the model, or in its recorded density and derivatives."""
-    estimate(model, design, N=64, seed=0)
+def shares(model, design):
+    """On one thread, the shares of a default call in each of the `PARTS`."""
+    torch.set_num_threads(1)
+    estimate(model, design, tol=0.1, seed=1)
     with cProfile.Profile() as profile:
-        estimate(model, design, N=2048, seed=0)
+        estimate(model, design, seed=0)
     table = pstats.Stats(profile).stats
-    inside = {("runner.py", "run"), ("runner.py", "table"), ("program.py", "__call__")}
-    spent = sum(
-        entry[3]
-        for (path, _, name), entry in table.items()
-        if any(path.endswith(file) and name == function for file, function in inside)
-    )
-    return spent / max(entry[3] for entry in table.values())
+    spent = Counter()
+    for (path, _, name), entry in table.items():
+        spent[f"{Path(path).stem}.{name}"] += entry[3]
+    total = max(entry[3] for entry in table.values())
+    return [sum(spent[name] for name in names.split()) / total for names in PARTS.values()]
 
 
 if __name__ == "__main__":
@@ -114,10 +120,10 @@ if __name__ == "__main__":
                     name, size, *pool.submit(measure, build, size, torch.get_num_threads()).result()
                 )
     print()
-    header("Problem", "Time in the model")
+    header("Problem", *PARTS)
     for name, *problem in (
         ("Quadratic", problems.quadratic(), 1.0),
         ("Four sensors", problems.four_sensors(), problems.sensor_pairs("13 14 23 24")),
         ("Six sensors", problems.six_sensors(), problems.sensor_pairs("12 14 15 16 24 25 35 36")),
     ):
-        row(name, f"{model_share(*problem):.0%}")
+        row(name, *(f"{share:.0%}" for share in shares(*problem)))
