@@ -3,8 +3,10 @@
 import argparse
 import itertools
 import math
+import signal
 import warnings
 from collections import Counter, defaultdict
+from functools import partial
 
 import numpy as np
 import pyro
@@ -190,9 +192,9 @@ _ATOMIC = {
 
 def sample(family, count):
     try:
-        return family.sample((count,))
+        return family(torch.Size([count]))
     except (NotImplementedError, ValueError, AssertionError):
-        return torch.stack([family.sample() for _ in range(count // 10)])
+        return torch.stack([family() for _ in range(count // 10)])
 
 
 def reading(value, event_dims):
@@ -268,13 +270,35 @@ def verdict(name, role, route):
             return "right" if abs(result.value - truth()) < 4 * result.stderr + 0.03 else "wrong"
 
 
+class OutOfTime(BaseException):
+    pass
+
+
+def verdict_within(seconds, *job):
+    """The verdict, or "unfinished"."""
+
+    def ring(*_):
+        raise OutOfTime
+
+    signal.signal(signal.SIGALRM, ring)
+    signal.alarm(seconds)
+    try:
+        return verdict(*job)
+    except OutOfTime:
+        return "unfinished"
+    finally:
+        signal.alarm(0)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(FAMILIES))
-    jobs = list(itertools.product(parser.parse_args().names, ("prior", "outcome"), ROUTES))
+    parser.add_argument("--seconds", type=int, default=60, help="the limit for one estimate")
+    arguments = parser.parse_args()
+    jobs = list(itertools.product(arguments.names, ("prior", "outcome"), ROUTES))
     found = defaultdict(lambda: defaultdict(list))
     with workers() as pool:
-        results = list(pool.map(verdict, *zip(*jobs)))
+        results = list(pool.map(partial(verdict_within, arguments.seconds), *zip(*jobs)))
     for (name, role, route), result in zip(jobs, results):
         found[role, result][name].append(route)
     print(dict(Counter(results)), "\n")

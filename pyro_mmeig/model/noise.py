@@ -168,9 +168,17 @@ def vmap_safe(distribution: Any) -> Any:
     return clone
 
 
+def as_pyro_does(distribution: Any, shape: Sequence[int] = ()) -> Tensor:
+    """Draws by the method that `pyro.sample` uses. A straight-through family's two differ."""
+    method = distribution.rsample if distribution.has_rsample else distribution.sample
+    value: Tensor = method(torch.Size(shape)) if shape else method()
+    return value
+
+
 def draw(distribution: Any, source: Source, pathwise: bool) -> Tensor:
     """One draw, differentiable in the distribution's parameters if `pathwise`."""
     sampler = vmap_safe(distribution)
     with _FromUniforms(source):
-        value: Tensor = sampler.rsample() if pathwise else sampler.sample().detach()
+        value: Tensor = as_pyro_does(sampler)
+    value = value if pathwise else value.detach()
     return value.double() if value.is_floating_point() else value

@@ -50,6 +50,7 @@ class Site:
     suspects: frozenset[str]  # What a branch that no run took might make it depend on.
     trusted: bool  # Whether its family's density is known to be its sampler's.
     has_density: bool
+    density_work: int  # Numbers that its density computes from other sites or the design.
     uniforms: int  # How many uniforms one draw uses.
     pathwise: bool  # Whether a draw is differentiable in the distribution's parameters.
     scaled: bool
@@ -203,6 +204,7 @@ class _Surveyor(Messenger):
                 f"Site {name!r} has a {type(core_of(distribution)).__name__}, which cannot be "
                 "sampled. Build the quantity from simpler pyro.sample sites with proper priors."
             ) from error
+        work = tracker.work
         try:
             density = log_density(distribution, value)
         except NotImplementedError:
@@ -226,6 +228,7 @@ class _Surveyor(Messenger):
             suspects=frozenset(earlier if before[0] - {DESIGN} else ()),
             trusted=is_trusted(distribution),
             has_density=density is not None,
+            density_work=tracker.work - work,
             uniforms=self.used,
             pathwise=pathwise,
             scaled=bool((torch.as_tensor(msg["scale"]) != 1).any()),

@@ -98,7 +98,7 @@ class _Unfold(Messenger):
         if msg["name"] in self.names and msg["value"] is None:
             sampler = noise.vmap_safe(msg["fn"])
             with _AsSites(msg["name"]):
-                value = sampler.rsample() if sampler.has_rsample else sampler.sample()
+                value = noise.as_pyro_does(sampler)
             msg["fn"] = dist.Delta(value, event_dim=len(sampler.event_shape))
 
 

@@ -35,6 +35,10 @@ def test_family_without_a_sampler_or_a_density_is_refused(name):
     assert families.verdict(name, "outcome", "compiled") == "refused"
 
 
+def test_a_prior_whose_rsample_is_not_its_sample():
+    assert families.verdict("RelaxedBernoulliStraightThrough", "prior", "compiled") == "right"
+
+
 def test_the_sweep_lists_every_family():
     classes = {n for n in dist.__all__ if hasattr(getattr(dist, n), "log_prob")}
     assert classes - set(families.FAMILIES) == {

@@ -18,12 +18,13 @@ from torch import Tensor
 from pyro_mmeig.model.adapt import widen
 from pyro_mmeig.model.families import bijection, log_density, unmasked
 from pyro_mmeig.model.handlers import UNIFORMS, Handler, Simulate
+from pyro_mmeig.model.noise import as_pyro_does
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.simulation import num_uniforms, offsets_of
 from pyro_mmeig.model.sites import Message, Site, shaped
 
-# Draws on each side, and the most numbers that they may hold.
-_DRAWS, _ELEMENTS = 2**13, 2**19
+# Draws on each side, and the most numbers that they may hold and that their density may compute.
+_DRAWS, _LEAST_DRAWS, _ELEMENTS, _WORK = 2**13, 256, 2**19, 2**23
 # A true density fails by chance about once in a billion comparisons.
 _ERRORS = 6.5
 # Some densities are themselves approximations, and a mismatch this small moves no estimate.
@@ -89,8 +90,9 @@ def _total(distribution: Any, values: Tensor, strict: bool = False) -> Tensor:
 
 
 def _draws(site: Site, distribution: Any) -> Tensor:
-    count = max(min(_DRAWS, _ELEMENTS // site.example.numel()), 256)
-    draws: Tensor = widen(distribution.sample((count,)))
+    count = min(_DRAWS, _ELEMENTS // site.example.numel(), _WORK // max(site.density_work, 1))
+    count = max(count, _LEAST_DRAWS)
+    draws: Tensor = widen(as_pyro_does(distribution, (count,)))
     return draws
 
 
