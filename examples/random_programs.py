@@ -267,14 +267,14 @@ def program(seed):
     return linear_gaussian(rng) if rng.random() < 0.65 else finite(rng)
 
 
-def verdict(seed):
-    """How the default call does on one program: "right", "flagged" or "wrong"."""
+def verdict(seed, tol=None):
+    """How `estimate` does on one program: "right", "flagged" or "wrong"."""
     each = program(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pyro_mmeig.EIGWarning)
         try:
             result = pyro_mmeig.estimate(
-                each.model, each.design, each.outcomes, each.targets, seed=seed
+                each.model, each.design, each.outcomes, each.targets, tol=tol, seed=seed
             )
         except pyro_mmeig.EIGError:
             return "flagged"

@@ -14,6 +14,8 @@ Array = np.ndarray
 _SWEEPS = 30
 # Points whose densities are worked on at once.
 _BLOCK = 128
+# A share of one effective draw that no refit would notice.
+_WEIGHTLESS = 1e-5
 
 
 @loop
@@ -174,3 +176,54 @@ def log_prob(
                     top[draw] = term if term > top[draw] else top[draw]
             for draw in range(count):
                 out[owner, first + draw] = top[draw] + math.log(total[draw])
+
+
+@loop
+def moments(
+    mixture: tuple[Array, Array, Array, float],
+    points: Array,
+    weights: Array,
+    sums: tuple[Array, Array, Array],
+    start: int,
+    stop: int,
+) -> None:
+    """As `Mixture.moments`, added to `sums`."""
+    loc, factor, lead, dof = mixture
+    total, first, second = sums
+    width, dim = loc.shape[1], loc.shape[2]
+    terms, white, offsets = np.zeros(width), np.zeros(width), np.zeros((dim, width))
+    for owner in range(start, stop):
+        centres, peaks = loc[owner].T.copy(), lead[owner]
+        entries = factor[owner].transpose(1, 2, 0).copy()
+        for draw in range(points.shape[1]):
+            if not weights[owner, draw] > _WEIGHTLESS:
+                continue
+            terms[:] = 0.0
+            for j in range(dim - 1, -1, -1):
+                x, centre, offset = points[owner, draw, j], centres[j], offsets[j]
+                for part in range(width):
+                    offset[part], white[part] = x - centre[part], 0.0
+                for i in range(j, dim):
+                    entry, offset = entries[i, j], offsets[i]
+                    for part in range(width):
+                        white[part] += entry[part] * offset[part]
+                for part in range(width):
+                    terms[part] += white[part] * white[part]
+            if dof < math.inf:
+                for part in range(width):
+                    terms[part] = (dof + dim) * log(1 + terms[part] * (1 / dof))
+            for part in range(width):
+                terms[part] = peaks[part] - terms[part] / 2
+            top = terms.max()
+            for part in range(width):
+                terms[part] = exp(terms[part] - top)
+            scale = weights[owner, draw] / terms.sum()
+            for part in range(width):
+                share = terms[part] * scale
+                if share > _WEIGHTLESS:
+                    total[owner, part] += share
+                    for i in range(dim):
+                        pull = share * offsets[i, part]
+                        first[owner, part, i] += pull
+                        for j in range(dim):
+                            second[owner, part, i, j] += pull * offsets[j, part]

@@ -13,7 +13,7 @@ from pyro_mmeig.compiled import algebra, loops, newton
 from pyro_mmeig.compiled.machine import LANES, address
 from pyro_mmeig.compiled.program import SECONDS_PER_SUM, Program
 from pyro_mmeig.posterior.density import Kind
-from pyro_mmeig.posterior.mixture import Mixture
+from pyro_mmeig.posterior.mixture import MOMENTS_COST, Mixture, Moments
 from pyro_mmeig.posterior.newton import TYPICAL_ITERATIONS, Climb, Optima
 from pyro_mmeig.posterior.steps import Chains, Moves, Steps
 
@@ -31,6 +31,10 @@ def array(tensor: Tensor) -> np.ndarray:
 def job(program: Program, numbers: np.ndarray, fixed: np.ndarray) -> loops.Job:
     """What the loops need to run a program."""
     return address(), program.code, program.slots, numbers, fixed
+
+
+def _fields(mixture: Mixture) -> tuple[Any, ...]:
+    return *map(array, (mixture.loc, mixture.factor, mixture.log_peak)), float(mixture.dof)
 
 
 class CompiledSteps(Steps):
@@ -106,13 +110,19 @@ class CompiledSteps(Steps):
         return points
 
     def log_prob(self, mixture: Mixture, points: Tensor) -> Tensor:
-        fields = (*map(array, (mixture.loc, mixture.factor, mixture.log_peak)), float(mixture.dof))
         out = np.empty(points.shape[:2])
-        task = partial(algebra.log_prob, fields, array(points), out)
+        task = partial(algebra.log_prob, _fields(mixture), array(points), out)
         threads.spread(
             task, len(out), self.mixture_seconds(int(mixture.sizes.sum()), *points.shape[1:])
         )
         return torch.from_numpy(out)
+
+    def moments(self, mixture: Mixture, points: Tensor, weights: Tensor) -> Moments:
+        sums = mixture.blank_moments()
+        given = _fields(mixture), array(points), array(weights), tuple(map(array, sums))
+        seconds = self.mixture_seconds(int(mixture.sizes.sum()), *points.shape[1:])
+        threads.spread(partial(algebra.moments, *given), len(points), MOMENTS_COST * seconds)
+        return sums
 
     def mixture_seconds(self, components: int, count: int, dim: int) -> float:
         return components * count * (dim * (dim + 3) / 2 + 30) * SECONDS_PER_SUM

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.posterior.density import Posteriors, draw_each, log_densities
-from pyro_mmeig.posterior.mixture import Mixture, pick
+from pyro_mmeig.posterior.mixture import MOMENTS_COST, Mixture, pick
 
 # The share of draws taken from the prior. It bounds every weight by the likelihood.
 DEFENSIVE = 0.05
@@ -111,5 +111,8 @@ def refit(posteriors: Posteriors, mixture: Mixture, count: int, rounds: int) -> 
     """Move a mixture from the modes' curvature to the posteriors' moments."""
     for _ in range(rounds):
         drawn = from_mixture(posteriors, mixture, count, None, DEFENSIVE)
-        mixture = mixture.refitted(drawn.points, drawn.log_weights)
+        weights = drawn.log_weights.softmax(1).nan_to_num(0.0) * drawn.effective_size[:, None]
+        cost = posteriors.steps.mixture_seconds(int(mixture.sizes.sum()), count, posteriors.dim)
+        posteriors.tally.work += MOMENTS_COST * cost
+        mixture = mixture.refitted(posteriors.steps.moments(mixture, drawn.points, weights))
     return mixture

@@ -16,7 +16,12 @@ _BLOCK = 2**19
 MIN_PRECISION = 0.1
 # After a refit every component keeps this part of its old weight, in case the draws missed it.
 _KEPT_WEIGHT = 0.1
+# A component with fewer draws than this would barely move.
+_NEGLIGIBLE_DRAWS = 0.05
+# A mixture's moments take about this many times as long as its density.
+MOMENTS_COST = 4
 
+Moments = tuple[Tensor, Tensor, Tensor]
 # A factorisation of a batch of matrices.
 _Split = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -126,33 +131,40 @@ class Mixture:
             points.addcmul_(noise[..., axis].reshape(-1, 1), roots[:, :, axis].flatten(0, 1)[index])
         return points.view(size, count, dim)
 
-    def refitted(self, points: Tensor, log_weights: Tensor) -> "Mixture":
-        """One step of expectation maximisation on weighted draws.
-
-        The old fit counts as a few extra draws, so that a component with few of its own stays put.
-        """
-        weights = log_weights.softmax(1).nan_to_num(0.0)
-        weights = weights / weights.square().sum(1, keepdim=True).clamp(min=1e-300)
-        loc, factor, log_weight = self.loc.clone(), self.factor.clone(), self.log_weight.clone()
-        inertia = 2.0 * (points.shape[-1] + 1)
+    def moments(self, points: Tensor, weights: Tensor) -> Moments:
+        """Each component's share of weighted draws, and their first two moments about it."""
+        sums = self.blank_moments()
         for rows, block in self._blocks(points.shape[1]):
             terms = block._log_terms(block._distances(points[rows]))
             shares = terms.softmax(1).nan_to_num(0.0) * weights[rows, None]
-            total = shares.sum(-1)
             offsets = points[rows, None] - block.loc[:, :, None]
             weighted = shares[..., None] * offsets
-            shift = weighted.sum(2) / (total[..., None] + inertia)
-            scatter = weighted.mT @ offsets + inertia * torch.cholesky_inverse(block.factor)
-            covariance = scatter / (total[..., None, None] + inertia)
-            covariance -= shift[..., None] * shift[..., None, :]
-            fresh, failed = torch.linalg.cholesky_ex(torch.linalg.inv_ex(covariance).inverse)
-            good = (failed == 0) & fresh.sum((-1, -2)).isfinite()
-            width = total.shape[1]
-            loc[rows, :width] = block.loc + shift.where(good[..., None], 0)
-            factor[rows, :width] = fresh.where(good[..., None, None], block.factor)
-            old = block.log_weight.exp() * (inertia + _KEPT_WEIGHT * total.sum(1, keepdim=True))
-            log_weight[rows, :width] = (total + old).log().log_softmax(1)
-        return Mixture(loc, factor, log_weight, self.dof)
+            for whole, part in zip(sums, (shares.sum(-1), weighted.sum(2), weighted.mT @ offsets)):
+                whole[rows, : part.shape[1]] = part
+        return sums
+
+    def blank_moments(self) -> Moments:
+        """Zeros in the shapes of `moments`."""
+        zeros = self.loc.new_zeros
+        return zeros(self.log_weight.shape), zeros(self.loc.shape), zeros(self.factor.shape)
+
+    def refitted(self, moments: Moments) -> "Mixture":
+        """One step of expectation maximisation, from draws whose weights count effective draws.
+
+        The old fit counts as a few extra draws, so that a component with few of its own stays put.
+        """
+        inertia, moved = 2.0 * (self.loc.shape[-1] + 1), moments[0] > _NEGLIGIBLE_DRAWS
+        total, first, second = (part[moved] for part in moments)
+        shift = first / (total[:, None] + inertia)
+        scatter = second + inertia * torch.cholesky_inverse(self.factor[moved])
+        covariance = scatter / (total[:, None, None] + inertia) - shift[..., None] * shift[:, None]
+        fresh, failed = torch.linalg.cholesky_ex(torch.linalg.inv_ex(covariance).inverse)
+        good = (failed == 0) & fresh.sum((-1, -2)).isfinite()
+        loc, factor = self.loc.clone(), self.factor.clone()
+        loc[moved] += shift.where(good[:, None], 0)
+        factor[moved] = fresh.where(good[:, None, None], factor[moved])
+        old = self.log_weight.exp() * (inertia + _KEPT_WEIGHT * moments[0].sum(1, keepdim=True))
+        return Mixture(loc, factor, (moments[0] + old).log().log_softmax(1), self.dof)
 
 
 def covariance_roots(factor: Tensor) -> Tensor:

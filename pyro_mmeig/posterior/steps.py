@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.posterior.density import Posteriors
-from pyro_mmeig.posterior.mixture import MIN_PRECISION, Mixture, floored_factor
+from pyro_mmeig.posterior.mixture import MIN_PRECISION, Mixture, Moments, floored_factor
 from pyro_mmeig.posterior.newton import Climb, Optima, maximise
 
 # Ends within this squared Mahalanobis distance of a mode are that mode.
@@ -138,6 +138,10 @@ class Steps:
     def log_prob(self, mixture: Mixture, points: Tensor) -> Tensor:
         """The log density [mixtures, count] at `points` [mixtures, count, dim]."""
         return mixture.log_prob(points)
+
+    def moments(self, mixture: Mixture, points: Tensor, weights: Tensor) -> Moments:
+        """See `Mixture.moments`."""
+        return mixture.moments(points, weights)
 
     def mixture_seconds(self, components: int, count: int, dim: int) -> float:
         """The nominal time for `log_prob` of so many components in all, at `count` points each."""

@@ -13,7 +13,7 @@ from pyro_mmeig.estimators.driver import Problem
 from pyro_mmeig.estimators.options import Options
 from pyro_mmeig.model.sandbox import sandbox
 from pyro_mmeig.posterior import annealing
-from pyro_mmeig.posterior.importance import from_mixture
+from pyro_mmeig.posterior.importance import from_mixture, refit
 from pyro_mmeig.posterior.modes import Search
 from pyro_mmeig.posterior.newton import Climb, Status
 
@@ -133,6 +133,13 @@ def test_both_engines_give_the_same_weights():
     mixture = on_both_engines(Search(24, 24))[1].mixture.heavy_tailed()
     fast, plain = on_both_engines(lambda each: from_mixture(each, mixture, 64, None, 0.05))
     torch.testing.assert_close(fast.log_weights, plain.log_weights, atol=1e-5, rtol=1e-6)
+
+
+def test_both_engines_refit_alike():
+    mixture = on_both_engines(Search(24, 24))[1].mixture.heavy_tailed()
+    fast, plain = on_both_engines(lambda each: vars(refit(each, mixture, 256, 1)))
+    assert not torch.allclose(fast["loc"], mixture.loc, atol=1e-3)
+    torch.testing.assert_close(fast, plain, atol=1e-2, rtol=1e-3)
 
 
 def test_both_engines_make_the_same_moves():
