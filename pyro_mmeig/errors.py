@@ -55,6 +55,10 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: float = math.i
 def check_positive(name: str, value: Any) -> float:
     """Return `value` as a finite, positive float."""
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or not 0 < value < sys.float_info.max:
+    if (
+        not number
+        or not 0 < value < math.inf
+        or (type(value) is int and value > sys.float_info.max)
+    ):
         raise EIGError(f"{name} must be a positive number, got {value!r}.")
     return float(value)

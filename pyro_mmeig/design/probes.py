@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from pyro import poutine
 from torch import Tensor
 
 from pyro_mmeig.design import storage
@@ -68,6 +69,12 @@ def fingerprint(runner: Runner, past: Round, first: bool) -> dict[str, Any]:
     }
 
 
+def _same(before: float | None, now: float | None) -> bool:
+    if before is None or now is None:
+        return before is now
+    return math.isclose(now, before, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT)
+
+
 def _compared(runner: Runner, past: Round, entry: dict[str, Any]) -> list[tuple[Any, Any]]:
     """Pairs of a saved log density and the model's. Older files have one point a round."""
     one = {name: storage.decode(v) for name, v in entry["latents"].items()} | past.outcomes
@@ -76,13 +83,18 @@ def _compared(runner: Runner, past: Round, entry: dict[str, Any]) -> list[tuple[
     now = {n: tuple(s.example.shape) for n, s in runner.survey.sites.items() if n in names}
     if saved != now:
         raise EIGError(f"its sites were {saved}, and now they are {now}")
-    joint = log_densities(runner, {name: value[None] for name, value in one.items()}).sum(0)
-    pairs = [(entry["log_density"], _listed(joint)[0])]
     if entry.get("log_priors"):
         points = {name: storage.decode(value) for name, value in entry["points"].items()}
         found = _listed(log_densities(runner, points).flatten())
-        pairs += zip(entry["log_priors"] + entry["log_likelihoods"], found)
-    return pairs
+        return list(zip(entry["log_priors"] + entry["log_likelihoods"], found))
+    joint = log_densities(runner, {name: value[None] for name, value in one.items()}).sum(0)
+    ours = entry["log_density"], _listed(joint)[0]
+    if _same(*ours):
+        return [ours]
+    # Older files hold the families' own log_prob, which ignores atoms and hidden limits.
+    with runner.adapted():
+        trace = poutine.trace(poutine.condition(runner.model, one)).get_trace(runner.design)
+        return [(entry["log_density"], _listed(trace.log_prob_sum()[None])[0])]
 
 
 def mismatch(model: Model, rounds: Sequence[Round], saved: list[dict[str, Any]]) -> str | None:
@@ -95,8 +107,6 @@ def mismatch(model: Model, rounds: Sequence[Round], saved: list[dict[str, Any]])
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             return f"this one fails on the design of round {number} ({error})"
         for before, now in pairs:
-            if (now is None) != (before is None) or not math.isclose(
-                now or 0, before or 0, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT
-            ):
+            if not _same(before, now):
                 return f"a log density in round {number} was {before}, and now it is {now}"
     return None

@@ -51,7 +51,8 @@ def by_branch(run: Callable[[Rows, Tensor], Rows], inputs: Rows) -> Rows:
     first = next(iter(inputs.values()))
     everyone = torch.arange(len(first), device=first.device)
     waiting: list[tuple[Tensor, Tensor, Tensor | None]] = [(everyone, everyone, None)]
-    places, outputs = [], []
+    places: list[Tensor] = []
+    outputs: list[Rows] = []
     while waiting:
         rows, active, replay = waiting.pop()
         if replay is not None:

@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pyro
@@ -64,6 +65,18 @@ def test_a_file_that_a_json_tool_rewrote_opens(path, rewrite):
     assert rewrite(text) != text
     path.write_text(rewrite(text))
     assert SequentialDesign.load(path, dose_model()).designs[0] == 1
+
+
+def test_an_older_file_whose_model_has_an_atom_and_a_hidden_limit_opens():
+    def delayed(gain, gate=0.9):
+        prior = dist.ZeroInflatedDistribution(dist.Normal(0.0, 1.0), gate=torch.tensor(gate))
+        shift = dist.transforms.AffineTransform(gain * pyro.sample("onset", prior), 1.0)
+        pyro.sample("y", dist.TransformedDistribution(dist.Exponential(1.0), shift))
+
+    path = Path(__file__).with_name("version1_atom.json")
+    assert [past["y"] for past in SequentialDesign.load(path, delayed).observations] == [0.5, -0.25]
+    with pytest.raises(EIGError, match="another model"):
+        SequentialDesign.load(path, lambda gain: delayed(gain, 0.8))
 
 
 def test_deep_and_huge_files_are_refused(path):
