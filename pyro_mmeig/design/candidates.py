@@ -42,16 +42,8 @@ def best_design(
     candidates, dtype = as_design(candidates, "candidates"), result_dtype(candidates)
     if candidates.dim() == 0:
         raise EIGError("candidates must be a stack of designs, got one number. Use eig() for one.")
-    search = Contest(
-        model,
-        observation_labels,
-        target_labels,
-        seed,
-        progress,
-        options,
-        dtype,
-        presentable(candidates, dtype),
-    )
+    dtypes = dtype, presentable(candidates, dtype)
+    search = Contest(model, observation_labels, target_labels, seed, progress, options, dtypes)
     search.check_single(
         candidates[0], "one candidate", "Flatten the candidates to one leading dimension."
     )

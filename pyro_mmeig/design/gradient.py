@@ -143,10 +143,8 @@ def optimize_design(
     check_positive("learning_rate", learning_rate)
     space = _space(initial, bounds, constraint)
     corners = space.to_design(torch.stack([space.start, space.start - 0.5, space.start + 0.5]))
-    shown = presentable(corners.to(initial.dtype), dtype)
-    search = Contest(
-        model, observation_labels, target_labels, seed, progress, options, dtype, shown
-    )
+    dtypes = dtype, presentable(corners.to(initial.dtype), dtype)
+    search = Contest(model, observation_labels, target_labels, seed, progress, options, dtypes)
     search.check_single(initial, "initial", "Pass one design.")
     search.start(initial, 0, gradient=True)
 

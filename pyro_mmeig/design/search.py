@@ -73,7 +73,7 @@ class Race:
 class Contest:
     """A model with the options of one design tool, and the history of the search.
 
-    `dtype` is that of results, and `design_dtype` that of the designs in them.
+    `dtypes` are those of results, and of the designs in them.
     """
 
     def __init__(
@@ -84,11 +84,10 @@ class Contest:
         seed: int | None,
         progress: bool | None,
         options: dict[str, Any],
-        dtype: torch.dtype,
-        design_dtype: torch.dtype,
+        dtypes: tuple[torch.dtype, torch.dtype],
     ) -> None:
         self.problem = Problem(model, outcomes, targets, Options.from_keywords(options), seed)
-        self.progress, self.dtype, self.design_dtype = progress, dtype, design_dtype
+        self.progress, (self.dtype, self.design_dtype) = progress, dtypes
         self._varies = False
         self._compared = 0
         self.history: list[DesignStep] = []

@@ -63,16 +63,8 @@ def select_measurements(
     size = len(pool)
     if k > size and not repeats:
         raise EIGError(f"Cannot choose k={k} of {size} rows. Lower k, or pass repeats=True.")
-    search = Contest(
-        model,
-        observation_labels,
-        target_labels,
-        seed,
-        progress,
-        options,
-        dtype,
-        presentable(pool, dtype),
-    )
+    dtypes = dtype, presentable(pool, dtype)
+    search = Contest(model, observation_labels, target_labels, seed, progress, options, dtypes)
     spaced = tuple(index * size // k for index in range(k))
     search.check_single(
         pool[list(spaced)], "k rows", "Make the rows one experiment, with shared latents."
