@@ -12,7 +12,16 @@ import torch
 import truths
 from scipy import special, stats
 
-from pyro_mmeig import EIGWarning, SequentialDesign, best_design, estimate, optimize_design
+from pyro_mmeig import (
+    EIGError,
+    EIGWarning,
+    SequentialDesign,
+    best_design,
+    estimate,
+    optimize_design,
+    problems,
+)
+from pyro_mmeig.posterior.importance import Weighted
 
 UNIT = dist.Normal(0.0, 1.0)
 NORMAL = truths.quantiles(stats.norm)
@@ -187,3 +196,24 @@ def test_a_large_standard_error_is_not_reliable():
 
     with pytest.warns(EIGWarning, match="too large to rely on"):
         assert not estimate(model, 1e-3, ["sharp", "y"], N=17, seed=0).reliable
+
+
+def test_a_false_density_is_refused_and_else_shows_in_the_bounds(monkeypatch):
+    class Mirrored(dist.Normal):
+        def log_prob(self, value):
+            return super().log_prob(-value)
+
+    def model(noise):
+        pyro.sample("y", Mirrored(pyro.sample("x", UNIT), noise))
+
+    with pytest.raises(EIGError, match=r"log_prob of \['y'\]"):
+        estimate(model, 1.0, seed=0)
+    monkeypatch.setattr("pyro_mmeig.model.examine.misdescribed", lambda *sites: [])
+    with pytest.warns(EIGWarning, match="is below zero"):
+        assert not estimate(model, 1.0, N=1024, seed=0).reliable
+
+
+def test_crossed_bounds_are_flagged(monkeypatch):
+    monkeypatch.setattr(Weighted, "over", property(lambda self: self.under - 0.2))
+    with pytest.warns(EIGWarning, match="lower bound above its upper"):
+        assert not estimate(problems.sine(), 3.5, seed=0).reliable
