@@ -1,7 +1,6 @@
 """Check an observation against a model."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ from pyro import poutine
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError
+from pyro_mmeig.model.checks.agreement import split_density
 from pyro_mmeig.model.families import support_of
-from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, Score, Values
+from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, Values
 from pyro_mmeig.model.history import Round
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.simulation import pilot
@@ -48,11 +48,8 @@ def log_densities(runner: Runner, values: Values) -> Tensor:
         for name, site in sites.items()
         if site.has_density and (name in values or site.observed)
     }
-    score = partial(Score, layout={}, terms=terms, measured=runner.outcomes)
     typed = {name: value.to(sites[name].example.dtype) for name, value in values.items()}
-    output = runner.run("density", score, typed)
-    likelihood = output[LIKELIHOOD]
-    return torch.stack([output.get(PRIOR, torch.zeros_like(likelihood)), likelihood])
+    return split_density(runner, typed, terms)
 
 
 def checked_round(runner: Runner, design: Tensor, y: Any) -> tuple[Round, bool]:

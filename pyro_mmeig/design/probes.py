@@ -38,8 +38,7 @@ def _points(runner: Runner, past: Round, count: int) -> Values:
 
     Every other one has the round's outcomes, and the rest keep those drawn with them.
     """
-    seen = runner.survey
-    names = tuple(name for name in seen.sites if seen.is_random(name))
+    names = runner.survey.random_names
     drawn = prior_draws(runner, names, _DRAWS if runner.seconds(_DRAWS) < 0.1 else count)
     flat = torch.cat([drawn[name].reshape(len(drawn[name]), -1).double() for name in names], 1)
     usable = flat.isfinite().all(1).nonzero()[:, 0]

@@ -21,7 +21,7 @@ VERSION = 1
 # Far above any real study, and small enough to parse in seconds.
 MAX_BYTES = 2**28
 MAX_DEPTH = 32
-_REAL_FIELDS = ("log_density", "log_priors", "log_likelihoods", "tol", "max_seconds")
+_REAL_FIELDS = ("log_density", "log_priors", "log_likelihoods", "tol")
 
 
 def encode(tensor: Tensor) -> dict[str, Any]:

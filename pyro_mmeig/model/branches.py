@@ -8,11 +8,11 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
+from pyro_mmeig.model.handlers import Values
+
 # With more groups of rows than this, batching gains too little to try.
 _MAX_GROUPS = 64
 _KINDS = {"__bool__": torch.bool, "__int__": torch.long, "__index__": torch.long}
-
-Rows = dict[str, Tensor]
 
 
 class _Fork(BaseException):
@@ -46,13 +46,13 @@ class Branches(TorchFunctionMode):
         return func(rows[0])
 
 
-def by_branch(run: Callable[[Rows, Tensor], Rows], inputs: Rows) -> Rows:
+def by_branch(run: Callable[[Values, Tensor], Values], inputs: Values) -> Values:
     """The outputs of `run(rows, active)`, which uses `Branches`, in the order of the input rows."""
     first = next(iter(inputs.values()))
     everyone = torch.arange(len(first), device=first.device)
     waiting: list[tuple[Tensor, Tensor, Tensor | None]] = [(everyone, everyone, None)]
     places: list[Tensor] = []
-    outputs: list[Rows] = []
+    outputs: list[Values] = []
     while waiting:
         rows, active, replay = waiting.pop()
         if replay is not None:

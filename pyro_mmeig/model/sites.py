@@ -109,6 +109,11 @@ class Survey:
         site = self.sites[name]
         return not site.observed and (name in self.future or not site.point_mass)
 
+    @property
+    def random_names(self) -> tuple[str, ...]:
+        """The sites that have a value of their own to draw."""
+        return tuple(filter(self.is_random, self.sites))
+
     def up_to(self, names: Collection[str]) -> list[str]:
         """The sites as far as the last of `names`."""
         order = list(self.sites)

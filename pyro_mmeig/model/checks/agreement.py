@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_mmeig.errors import EIGError
-from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, HandlerFactory, Score, Values
-from pyro_mmeig.model.roles import Names, past_names
+from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, Score, Values
+from pyro_mmeig.model.roles import past_names
 from pyro_mmeig.model.runner import Route, Runner
 
 # Two engines do the model's arithmetic in different orders, and a log density of precise data
@@ -31,17 +31,18 @@ def agree(first: Tensor, second: Tensor) -> Tensor:
     return torch.isclose(first, second, _RELATIVE, _ABSOLUTE, equal_nan=True)
 
 
-def _scorer(runner: Runner, names: Names) -> HandlerFactory:
-    terms = {name: LIKELIHOOD if name in runner.outcomes else PRIOR for name in names}
-    terms |= dict.fromkeys(past_names(runner.survey), PRIOR)
-    return partial(Score, layout={}, terms=terms, measured=runner.outcomes)
+def split_density(runner: Runner, values: Values, terms: dict[str, str]) -> Tensor:
+    """The log densities [2, rows] of the sites that `terms` calls `PRIOR` and `LIKELIHOOD`."""
+    score = partial(Score, layout={}, terms=terms, measured=runner.outcomes)
+    output = runner.run("density", score, values)
+    blank = torch.zeros_like(next(iter(output.values())))
+    return torch.stack([output.get(key, blank) for key in (PRIOR, LIKELIHOOD)])
 
 
 def joint_density(runner: Runner, values: Values) -> Tensor:
     """The log density [2, rows] of the latents in `values` with any past data, and of outcomes."""
-    output = runner.run("density", _scorer(runner, tuple(values)), values)
-    blank = torch.zeros_like(next(iter(output.values())))
-    return torch.stack([output.get(key, blank) for key in (PRIOR, LIKELIHOOD)])
+    terms = {name: LIKELIHOOD if name in runner.outcomes else PRIOR for name in values}
+    return split_density(runner, values, terms | dict.fromkeys(past_names(runner.survey), PRIOR))
 
 
 def check_routes(runner: Runner, values: Values) -> None:

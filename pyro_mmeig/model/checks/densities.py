@@ -52,7 +52,7 @@ class _Capture(Messenger):
 def _distributions(runner: Runner, uniforms: Tensor) -> dict[str, Any]:
     """Each site's distribution in the run that the `uniforms` give."""
     survey = runner.survey
-    names = tuple(name for name in survey.sites if survey.is_random(name))
+    names = survey.random_names
     capture = _Capture(survey.sites)
 
     def factory(*arguments: Any) -> Handler:
@@ -147,7 +147,7 @@ def misdescribed(runner: Runner, latents: Sequence[str], outcomes: Sequence[str]
         for site in doubted
         if not site.has_density or site.name in latents and not site.integrable
     }
-    width = num_uniforms(runner, tuple(name for name in survey.sites if survey.is_random(name)))
+    width = num_uniforms(runner, survey.random_names)
     for _ in range(_PARENTS if len(doubted) > len(wrong) else 0):
         here, there = torch.rand(2, width, device=runner.design.device)
         base = _distributions(runner, here)

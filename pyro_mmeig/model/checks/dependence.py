@@ -131,7 +131,7 @@ def tested_survey(runner: Runner, others: Sequence[Tensor] = ()) -> Survey:
     """
     survey = runner.survey
     sites = dict(survey.sites)
-    random = [n for n, site in sites.items() if survey.is_random(n)]
+    random = survey.random_names
     unseen: dict[str, list[str]] = {}
     earlier: list[str] = []
     for name, site in sites.items():
