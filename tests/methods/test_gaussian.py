@@ -213,3 +213,43 @@ def test_a_chosen_estimator_is_kept(options):
 def test_a_negative_scale_is_refused():
     with pytest.raises(pyro_mmeig.EIGError):
         pyro_mmeig.estimate(line, -1.0, engine="torch")
+
+
+def subjects(count, coupling=0.0):
+    """Lines with a shared mean, one past reading of it and one of each subject."""
+
+    def model(x):
+        mean = pyro.sample("mean", STANDARD.expand([2]).to_event(1))
+        pyro.sample("known", dist.Normal(mean[0], 2.0), obs=torch.tensor(0.3))
+        with pyro.plate("subjects", count):
+            own = pyro.sample("own", dist.Normal(mean, 0.5).to_event(1))
+            pyro.sample("seen", dist.Normal(own[:, 0], 1.0), obs=torch.zeros(count))
+            level = own[:, 0] + x * own[:, 1] + coupling * own[:, 1].roll(1)
+            pyro.sample("y", dist.Normal(level, 0.3))
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("targets", "coupling"), [(None, 0.0), ("mean", 0.0), ("own", 0.0), ("mean", 0.01)]
+)
+def test_groups_are_eliminated_only_if_independent(targets, coupling):
+    count, x = 60, torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    mean, first, second, *noise = eye(3 + 4 * count).split([2, count, count, 1, count, count])
+    first, second = mean[0] + 0.5 * first, mean[1] + 0.5 * second
+    y = first + x * second + coupling * second.roll(1, 0) + 0.3 * noise[2]
+    loadings = torch.cat([mean, first, second, mean[0] + 2 * noise[0], first + noise[1], y])
+    latents, end = 2 + 2 * count, len(loadings)
+    rows = {None: range(latents), "mean": range(2), "own": range(2, latents)}[targets]
+    truth = information(loadings, rows, range(end - count, end), range(latents, end - count))
+    result = exactly(subjects(count, coupling), x, truth, "y", targets)
+    torch.testing.assert_close(*(torch.autograd.grad(v, x) for v in (result.value, truth)))
+
+
+def test_more_groups_than_one_matrix_could_hold():
+    def model(sd):
+        mean = pyro.sample("mean", STANDARD)
+        with pyro.plate("groups", 10_000):
+            pyro.sample("y", dist.Normal(pyro.sample("own", dist.Normal(mean, 3.0)), sd))
+
+    exactly(model, 4.0, math.log1p(10_000 / 25) / 2, "y", "mean")

@@ -41,6 +41,15 @@ def information(matrix: Tensor) -> Tensor:
     return _half_log_det(_root(matrix))
 
 
+def eliminated(own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+    """What rows tell about their `own` noise given the `shared`, and rows for that alone."""
+    size = own.shape[-1]
+    identity = torch.eye(size, device=own.device).expand(*own.shape[:-2], -1, -1)
+    basis, root = torch.linalg.qr(torch.cat([own, identity], -2))
+    padded = torch.nn.functional.pad(shared, (0, 0, 0, size))
+    return _half_log_det(root), padded - basis @ (basis.mT @ padded)
+
+
 def orthogonal(matrix: Tensor, known: Tensor) -> Tensor:
     """The matrix for the noise that is left when the rows of `known` are given exactly."""
     lengths = torch.linalg.vector_norm(known, dim=-1, keepdim=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -17,6 +18,7 @@ from pyro_mmeig.estimation.options import Options
 from pyro_mmeig.estimation.question import Question
 from pyro_mmeig.estimation.racing import Race, spread_order
 from pyro_mmeig.methods.gaussian import algebra
+from pyro_mmeig.methods.gaussian.grouped import Groups
 from pyro_mmeig.methods.gaussian.linearity import Linearity
 from pyro_mmeig.methods.gaussian.system import ELEMENTS, MAX_ENTRIES, System
 from pyro_mmeig.methods.population.groups import choose_plate
@@ -28,8 +30,9 @@ from pyro_mmeig.model.structured import specialised
 from pyro_mmeig.runtime import progress
 from pyro_mmeig.runtime.sandbox import derive_seed
 
-# Beyond this rank a matrix takes seconds, and the groups of a plate take less.
-_GROUPED_RANK = 1000
+# From the first rank on, the groups of a plate are eliminated one by one. If they cannot be, then
+# beyond the second a matrix takes seconds, and sampling them takes less.
+_ELIMINATED_RANK, _SAMPLED_RANK = 100, 1000
 # A variance that was found by subtraction is mostly rounding below this share of the prior's.
 _LEAST_SHARE = 1e-12
 
@@ -39,9 +42,6 @@ class _Formula:
 
     def __init__(self, question: Question) -> None:
         runner, roles = question.runner, question.roles
-        sizes = map(System(runner, (), ()).size, (roles.latents, roles.past + roles.outcomes))
-        if min(sizes) > _GROUPED_RANK and choose_plate(runner.survey, roles.latents):
-            raise Declined("its groups are integrated sooner one by one")
         linearity = Linearity.of(question)
         if not linearity.affine(question.drawn, roles.derived):
             raise Declined("the model is not linear in all of its sites")
@@ -59,11 +59,31 @@ class _Formula:
             runner, roles.nuisances, self._informing + self._data, roles.derived, work
         )
         systems = [self._whole, self._rest][: 1 + bool(self._informing)]
-        entries = max(system.height * system.width for system in systems)
+        self._groups = self._grouped(systems)
+        entries = max(s.height * self._groups.get(s.latents, s).width for s in systems)
         if entries > MAX_ENTRIES:
             raise Declined(f"its matrix would have {entries:,} entries")
         width = max(entries, runner.survey.work if question.quantity.gradient else 1)
         self.step = max(ELEMENTS // width, 1)
+
+    def _grouped(self, systems: list[System]) -> dict[Names, Groups]:
+        """Those of the systems that fall into many groups, by their latents."""
+        runner, found = self._question.runner, {}
+        for system in systems:
+            rank = min(system.size(system.scored), system.width)
+            if rank < _ELIMINATED_RANK or not (
+                plate := choose_plate(runner.survey, system.latents)
+            ):
+                continue
+            with suppress(Declined), torch.no_grad():
+                if not system.read:
+                    groups = Groups(system, plate)
+                    if system.height * groups.width <= MAX_ENTRIES:
+                        groups.matrix({DESIGN: runner.design[None]})
+                        found[system.latents] = groups
+            if system.latents not in found and rank > _SAMPLED_RANK:
+                raise Declined("its groups are sampled sooner")
+        return found
 
     def _basis(self, system: System, count: int) -> Values | None:
         """The latents at each unit of noise, if `count` designs share them and repay the work."""
@@ -76,31 +96,34 @@ class _Formula:
 
     def _matrix(self, system: System, designs: Tensor, count: int) -> Tensor:
         inputs = {DESIGN: designs}
+        if system.latents in self._groups:
+            return self._groups[system.latents].matrix(inputs)
         output, matrix = system.linearised(inputs, self._basis(system, count))
         with torch.no_grad():
             if not system.reproduces(inputs, output, matrix):
                 raise Declined("the model is undefined, or differs from its matrix, at some design")
         return matrix
 
-    def _gain(self, matrix: Tensor) -> Tensor:
-        """What the outcomes, which are the last rows, add to the rows before them."""
-        before = matrix.shape[1] - self._whole.size(self._question.roles.outcomes)
-        return algebra.information(matrix) - algebra.information(matrix[:, :before])
+    def _gain(self, system: System, matrix: Tensor, known: int = 0) -> Tensor:
+        """What the outcomes add to the rows before them, with so much of the noise `known`."""
+        rows = system.size(system.scored)
+        ends = rows, rows - system.size(self._question.roles.outcomes)
+        if groups := self._groups.get(system.latents):
+            return torch.sub(*(groups.information(matrix, end, known) for end in ends))
+        return torch.sub(*(algebra.information(matrix[:, :end, known:]) for end in ends))
 
     def information(self, designs: Tensor, count: int) -> Tensor:
         """What is learnt about all latents, less what would be if the targets were known."""
         whole, roles = self._whole, self._question.roles
         matrix, read = self._matrix(whole, designs, count), whole.size(whole.read)
-        gain = self._gain(matrix[:, : whole.height - read])
+        gain, system, known = self._gain(whole, matrix), whole, whole.size(roles.targets)
         if not roles.nuisances:
             return gain
         if self._informing:
-            matrix = self._matrix(self._rest, designs, count)
-        else:
-            matrix = matrix[..., whole.size(roles.targets) :]
+            system, known, matrix = self._rest, 0, self._matrix(self._rest, designs, count)
         if read:
-            matrix = algebra.orthogonal(matrix[:, :-read], matrix[:, -read:])
-        return gain - self._gain(matrix)
+            matrix, known = algebra.orthogonal(*matrix[..., known:].tensor_split([-read], 1)), 0
+        return gain - self._gain(system, matrix, known)
 
     def variances(self, designs: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Those [designs, elements] of the targets, before the outcomes and after."""

@@ -6,7 +6,7 @@ are fewer.
 
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -305,11 +305,22 @@ class System:
         matrix = torch.cat([torch.vmap(pulled)(block) for block in units]).transpose(0, 1)
         return output if graph else {key: value.detach() for key, value in output.items()}, matrix
 
-    def reproduces(self, inputs: Values, output: Values, matrix: Tensor) -> bool:
-        """Whether the model is defined and agrees with the matrix, near and far from the mean."""
+    def reproduces(
+        self,
+        inputs: Values,
+        output: Values,
+        matrix: Tensor,
+        times: Callable[[Tensor], Tensor] | None = None,
+    ) -> bool:
+        """Whether the model is defined and agrees with the matrix, near and far from the mean.
+
+        `times` gives its product with columns of noise, if it is stored without its zeros.
+        """
         noise = torch.randn(len(_PROBES), self.width, device=matrix.device)
         noise *= noise.new_tensor(_PROBES)[:, None]
         found, rest = self.table(inputs, {NOISE: noise})[ROWS].mT, output[ROWS][..., None]
-        misfit = (found - rest - matrix @ noise.T).abs() + output[_RANGE][:, None, None]
+        misfit = (found - rest - (times or matrix.matmul)(noise.T)).abs() + output[_RANGE][
+            :, None, None
+        ]
         terms = torch.linalg.vector_norm(matrix, dim=2, keepdim=True) * max(_PROBES) + rest.abs()
         return bool((misfit <= _ROUNDING * terms).all())
