@@ -22,6 +22,8 @@ Source = Callable[[Sequence[int]], Tensor | None]
 
 # The binomial's inverse CDF sums one term for each possible count.
 _MAX_BINOMIAL_COUNT = 256
+# A draw from a longer table of probabilities is found by bisection.
+_MAX_COMPARED = 256
 # The Cornish-Fisher guess at a Poisson count is off by under 16, whatever the rate.
 _POISSON_HALVINGS = 5
 # Each succeeds at least 65% of the time, so all fail less than once in 1e14 draws.
@@ -64,6 +66,8 @@ def _is_small(count: Tensor) -> bool:
 
 def _categorical(u: Tensor, probs: Tensor) -> Tensor:
     edges = probs.to(u.dtype).cumsum(-1)
+    if edges.shape[-1] > _MAX_COMPARED:
+        return torch.searchsorted(edges, u * edges[..., -1:]).clamp(max=edges.shape[-1] - 1)
     return (edges[..., None, :-1] < (u * edges[..., -1:])[..., None]).sum(-1)
 
 
