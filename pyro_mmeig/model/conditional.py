@@ -139,7 +139,7 @@ class Conditional:
     def _with(self, integrand: Integrand, same_trace: bool) -> "Conditional":
         other = copy.copy(self)
         other.integrand, other._bound = integrand, None
-        other._reserve = replace(self._reserve, stock=[], spread=[])
+        other._reserve = replace(self._reserve, stock=[], pools={})
         other.compilation = self.compilation if same_trace else Compilation()
         return other
 

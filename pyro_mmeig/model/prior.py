@@ -1,5 +1,6 @@
 """Prior draws of an integrand's free sites, in its coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -14,6 +15,8 @@ from pyro_mmeig.numerics.uniforms import latin_hypercubes, sobol_sequence
 
 # Numbers that a run of the model draws beyond those asked for, and points in an even pool.
 _SPARE_NUMBERS, _SPREAD_POINTS = 2**13, 2**11
+# Outlying points, and the most draws and numbers among which they are sought.
+_FAR_POINTS, _FAR_DRAWS, _FAR_NUMBERS = 8, 2**16, 2**19
 
 
 def simulated_points(form: Integrand, names: Names, uniforms: Tensor, given: Values) -> Tensor:
@@ -22,13 +25,23 @@ def simulated_points(form: Integrand, names: Names, uniforms: Tensor, given: Val
     return form.pack(drawn)
 
 
+def _far_apart(points: Tensor, count: int) -> Tensor:
+    """Some of `points` [rows, dim], each the furthest from the centre and from those before it."""
+    points = points[points.isfinite().all(1)]
+    distances, chosen = points.square().sum(1), []
+    for _ in range(count):
+        chosen.append(points[distances.argmax()])
+        distances = distances.minimum((points - chosen[-1]).square().sum(1))
+    return torch.stack(chosen)
+
+
 @dataclass(frozen=True)
 class Reserve:
-    """What samplers of one prior share: any past data's draws, spare draws, and even pools."""
+    """What samplers of one prior share: any past data's draws, spare draws, and fixed pools."""
 
     past: PastDraws | None
     stock: list[Tensor] = field(default_factory=list)
-    spread: list[Tensor] = field(default_factory=list)
+    pools: dict[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -64,20 +77,33 @@ class PriorSampler:
 
     def spread_points(self) -> Tensor | None:
         """Two independent pools [2, count, dim] of evenly spread draws, if they are cheap."""
-        if not self._cheap:
-            return None
-        form, spread = self.integrand, self.reserve.spread
 
         def pools() -> Tensor:
-            shape = _SPREAD_POINTS, self.num_uniforms, form.centre.device
+            shape = _SPREAD_POINTS, self.num_uniforms, self.integrand.centre.device
             drawn = self.from_uniforms(torch.cat([sobol_sequence(*shape) for _ in range(2)]))
             return drawn[0].unflatten(0, (2, -1))
 
-        if not spread:
+        return self._pool("spread", pools)
+
+    def far_points(self) -> Tensor | None:
+        """A few draws [count, dim] from the outlying parts of the prior, if draws are cheap."""
+
+        def points() -> Tensor:
+            count = max(min(_FAR_DRAWS, _FAR_NUMBERS // self.num_uniforms), _SPREAD_POINTS)
+            uniforms = sobol_sequence(count, self.num_uniforms, self.integrand.centre.device)
+            return _far_apart(self.from_uniforms(uniforms)[0], _FAR_POINTS)
+
+        return self._pool("far", points)
+
+    def _pool(self, name: str, make: Callable[[], Tensor]) -> Tensor | None:
+        if not self._cheap:
+            return None
+        form, pools = self.integrand, self.reserve.pools
+        if name not in pools:
             with fixed_stream():  # Whichever chunk or process asks first, they are the same.
-                key = PriorSampler, self.free, as_key(form.centre), as_key(form.scale)
-                spread.append(pools() if self.reserve.past else form.recall(key, pools))
-        return spread[0]
+                key = PriorSampler, name, self.free, as_key(form.centre), as_key(form.scale)
+                pools[name] = make() if self.reserve.past else form.recall(key, make)
+        return pools[name]
 
     def _draw(self, count: int, stratum: int, even: bool) -> Tensor:
         size, device = 1 if self.given is None else self.size, self.integrand.centre.device

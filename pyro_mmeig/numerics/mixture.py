@@ -57,6 +57,11 @@ class Mixture:
         """The same with Student-t components."""
         return replace(self, dof=heavy_tails(self.loc.shape[-1]))
 
+    def evened(self) -> "Mixture":
+        """The same with half of the weight shared equally among the components."""
+        equal = torch.where(self.log_weight > -math.inf, 0.0, self.log_weight).log_softmax(1)
+        return replace(self, log_weight=torch.logaddexp(self.log_weight, equal) - math.log(2))
+
     def subset(self, rows: Tensor) -> "Mixture":
         """Some of the mixtures."""
         return Mixture(self.loc[rows], self.factor[rows], self.log_weight[rows], self.dof)

@@ -206,7 +206,8 @@ class Search:
     Starts are added while the modes that were found only once hold more than the share `lonely`
     of the mass, which is Good and Turing's sign that others were not found at all. A `patient`
     search finishes every climb, since one given up half way would pass for a mode; a proposal
-    can afford that, but a closed form or a list of modes cannot.
+    can afford that, but a closed form or a list of modes cannot. A `far` one also starts in the
+    outlying parts of the prior, for modes that are too light to matter to an evidence.
     """
 
     first: int
@@ -215,17 +216,19 @@ class Search:
     screen: bool = False
     tolerance: float = TOLERANCE
     patient: bool = False
+    far: bool = False
 
     def __call__(self, posteriors: Posteriors, hint: Tensor | None = None) -> Modes:
         """Search each posterior, also from its `hint` [posteriors, dim] if there is one."""
-        pooled = self.most > self.first or hint is not None
+        far = posteriors.prior.far_points() if self.far else None
+        pooled = far is None and (self.most > self.first or hint is not None)
         modes: Modes | None = posteriors.steps.search(posteriors, self, hint) if pooled else None
-        modes = modes or self._in_rounds(posteriors, hint)
+        modes = modes or self._in_rounds(posteriors, hint, far)
         found = (modes.mixture.log_weight > -math.inf).nonzero(as_tuple=True)
         posteriors.watch(modes.mixture.loc[found], found[0])
         return modes
 
-    def _in_rounds(self, posteriors: Posteriors, hint: Tensor | None) -> Modes:
+    def _in_rounds(self, posteriors: Posteriors, hint: Tensor | None, far: Tensor | None) -> Modes:
         counts: Counter[str] = Counter()
         everyone = torch.arange(posteriors.size, device=posteriors.device)
         settled: list[tuple[Tensor, Ends]] = []
@@ -236,6 +239,8 @@ class Search:
         while True:
             count = min(2 * used, self.most - used) if used else self.first
             starts = _starts(posteriors, owners, count, self)
+            if far is not None and not used:
+                starts = torch.cat([starts, far.expand(len(owners), -1, -1)], 1)
             ends = self._round(posteriors.subset(owners), starts, ends, counts)
             used += count
             if used >= self.most:

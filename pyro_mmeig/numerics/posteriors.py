@@ -21,6 +21,9 @@ class Prior(Protocol):
     def spread_points(self) -> Tensor | None:
         """Two independent pools [2, count, dim] of evenly spread draws, if they are cheap."""
 
+    def far_points(self) -> Tensor | None:
+        """A few draws [count, dim] from the outlying parts of the prior, if draws are cheap."""
+
 
 class Cost(Protocol):
     """Nominal seconds, which depend on the model and not on a clock."""

@@ -208,6 +208,19 @@ def test_precision_counts_every_mode():
     assert ((found.sd - 5).abs() < 3 * found.sd_stderr + 0.05).all() and found.reliable.all()
 
 
+@pytest.mark.parametrize(("weight", "noise"), [(0.003, 0.02), (0.0003, 0.02), (0.001, 1.0)])
+def test_precision_counts_a_light_distant_mode(weight, noise):
+    # The reading says nothing of which side the latent is on, and the sides are 30 apart.
+    def model(sd):
+        side = dist.Categorical(torch.tensor([1 - weight, weight]))
+        x = pyro.sample("x", dist.MixtureSameFamily(side, dist.Normal(torch.tensor([0, 30.0]), 1)))
+        pyro.sample("y", dist.Normal(torch.where(x > 15, x - 30, x), sd))
+
+    found = pyro_mmeig.expected_precision(model, noise, seed=0)["x"]
+    truth = math.sqrt(30**2 * weight * (1 - weight) + noise**2 / (1 + noise**2))
+    assert found.reliable and float(found.sd) == pytest.approx(truth, rel=0.03)
+
+
 def test_least_variance_is_not_most_information():
     def model(squared):
         x = pyro.sample("x", UNIT)

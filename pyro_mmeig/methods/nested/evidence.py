@@ -78,6 +78,10 @@ class Estimator(ABC):
         """With about so many `draws` to read quantiles off, if that is more than it has."""
         return self
 
+    def for_variances(self) -> "Estimator":
+        """With care for light modes, which hold most of a variance if they are far off."""
+        return self
+
 
 def held_elements(dim: int, draws: int, components: int = 0) -> int:
     """The numbers in some draws, a search's Hessians and further mixture components."""

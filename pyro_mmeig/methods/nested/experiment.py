@@ -202,7 +202,8 @@ class Experiment:
     def escalation(self, term: Term, options: Options) -> Escalation:
         """The policy for the effort on one term. Call inside a sandbox."""
         policy = Escalation(term.forms, options, marginal=term is self.terms[0])
-        if (self.quantity.level or 0) > _FAR_LEVEL and options.automatic and policy.form.dim:
+        far = (self.quantity.level or 0) > _FAR_LEVEL or (self.readout and self.readout.outliers)
+        if far and options.automatic and policy.form.dim:
             policy.level = Level("mnis")
         return policy
 

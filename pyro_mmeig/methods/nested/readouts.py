@@ -160,6 +160,7 @@ class Read(Estimator):
             evidence = bracket(Weighted(pools[0], whole, whole, truth.log_likelihood), truth, False)
             evidence.counts["undefined_prior_draws"] = posteriors.tally.nonfinite - before
             return evidence, groups
+        inner = inner if self.readout.classes else inner.for_variances()
         evidence = inner.for_quantiles(self._quantile_draws)(posteriors, truth)
         return evidence, [(everyone, evidence.weighted)]
 

@@ -59,11 +59,13 @@ class Importance(Proposal, Estimator):
     """The paper's Algorithm 2; with `one_mode`, Laplace importance sampling.
 
     With `patch`, a sample whose own mode was missed gets its value, but not its bounds, from a
-    second search that also starts at the generating parameter.
+    second search that also starts at the generating parameter. If `even`, light modes get far more
+    than their share of the draws.
     """
 
     search: Search = field(kw_only=True)
     patch: bool = False
+    even: bool = False
 
     @property
     def name(self) -> str:
@@ -82,9 +84,14 @@ class Importance(Proposal, Estimator):
     def for_quantiles(self, draws: int) -> Estimator:
         return replace(self, draws=max(self.draws, draws), patch=False) if draws else self
 
+    def for_variances(self) -> Estimator:
+        search = replace(self.search, far=self.search.most > self.search.first)
+        return replace(self, search=search, even=True)
+
     def __call__(self, posteriors: Posteriors, truth: Truth) -> Evidence:
         with side_stream():
             modes = self.search(posteriors)
+        modes = replace(modes, mixture=modes.mixture.evened()) if self.even else modes
         weighted = self.weigh(posteriors, modes, truth.points)
         evidence = bracket(weighted, truth)
         evidence.stats["modes"], evidence.counts = modes.mixture.sizes.double(), modes.counts

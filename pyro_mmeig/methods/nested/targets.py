@@ -24,6 +24,8 @@ _DRAWS, _FEW_DRAWS = 2**16, 2**10
 _MAX_CLASSES, _LONELY = 256, 0.01
 # Elements of a target, and of the outcomes, that are searched for a finer scale.
 _MAX_COLUMNS = 8
+# Prior sampling describes a part of the prior poorly if it holds less than this share.
+_LIGHT = 0.02
 
 
 def target_draws(
@@ -107,6 +109,12 @@ def _entropy(keys: Tensor) -> Tensor:
     return -(shares * shares.log()).sum()
 
 
+def _has_outliers(flat: Tensor) -> bool:
+    """Whether a few draws of some element, but more than two, lie well apart from the rest."""
+    ends = (flat.topk(int(_LIGHT * len(flat)), 0, top).values[2:] for top in (True, False))
+    return any(bool((end.diff(dim=0).abs() > flat.std(0)).any()) for end in ends)
+
+
 @dataclass(frozen=True)
 class Readout:
     """Some targets' prior. Each tensor has an estimate and its error on its first axis.
@@ -117,6 +125,7 @@ class Readout:
         entropy: [2], if there are classes.
         variance: [2, elements], if there are none; and `width` of the intervals at `level`.
         tail_draws: How many prior draws lie beyond each end of those.
+        outliers: Whether a variance may rest on a light, distant part of the prior.
     """
 
     shapes: dict[str, torch.Size]
@@ -126,6 +135,7 @@ class Readout:
     width: Tensor
     level: float | None
     tail_draws: float = 0.0
+    outliers: bool = False
 
     @classmethod
     def of(cls, values: Values, quantity: Quantity) -> "Readout":
@@ -153,4 +163,5 @@ class Readout:
             widths,
             quantity.level,
             len(flat) * (1 - (quantity.level or 0)) / 2,
+            _has_outliers(flat),
         )
