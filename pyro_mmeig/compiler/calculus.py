@@ -82,9 +82,9 @@ class Calculus:
             product = graph.apply("gate", a, b)
             self._gates.add(product)
             return product
-        if b.value is not None:
+        if b.still:
             a, b = b, a
-        if a.value is not None and b.name == "mul" and b.operands[0].value is not None:
+        if a.still and not b.still and b.name == "mul" and b.operands[0].still:
             return self._times(a * b.operands[0], b.operands[1])
         return graph.apply("mul", a, b)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from pyro_mmeig.compiler.graph import (
     Listing,
     Node,
     TooLarge,
+    generalised,
     listing,
     needed,
     rebuild,
@@ -41,13 +42,13 @@ class Density:
     """A log prior, log likelihood and log joint.
 
     Its inputs are `dim` coordinates, then `columns` values that are fixed for each posterior, then
-    numbers that all share. Equal densities share their programs.
+    numbers that all share. Densities that differ only in their constants, such as a model's
+    parameters, its past data or the entries that a design picks from a table, share programs.
     """
 
     rows: Listing
     dim: int
     columns: int
-    _programs: dict[Evaluation, Program | None] = field(default_factory=dict, compare=False)
 
     @staticmethod
     @uncollected()
@@ -73,7 +74,7 @@ class Density:
             prior = special.logsumexp([a for a, _ in parts])
             likelihood = prior.equals(-math.inf).choose(prior, joint - prior)
         rows = listing([x for some in inputs for x in some], [prior, likelihood, joint])
-        return _shared(Density(rows, len(inputs[0]), len(inputs[1])))
+        return Density(rows, len(inputs[0]), len(inputs[1]))
 
     @property
     def nbytes(self) -> int:
@@ -81,11 +82,29 @@ class Density:
         return _BYTES_PER_ROW * len(self.rows)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _restored, (self.rows, self.dim, self.columns)
+        return Density, (self.rows, self.dim, self.columns)
 
     def at(self, shared: Tensor) -> "Bound":
         """With the values of its shared inputs."""
         return Bound(self, shared)
+
+    @functools.cached_property
+    def general(self) -> "tuple[_Form, np.ndarray]":
+        """What it has in common with densities that differ in their numbers, and those numbers."""
+        rows, numbers = generalised(self.rows)
+        return _form(rows, self.dim, self.columns), np.array(numbers, np.float64)
+
+    def program(self, kind: Evaluation) -> Program | None:
+        """The program of a kind, or None if it would be too large or is no different."""
+        return self.general[0].program(kind)
+
+
+class _Form:
+    """The programs of all densities with one listing, once their constants are shared inputs."""
+
+    def __init__(self, rows: Listing, dim: int, columns: int) -> None:
+        self.rows, self.dim, self.columns = rows, dim, columns
+        self._programs: dict[Evaluation, Program | None] = {}
 
     def program(self, kind: Evaluation) -> Program | None:
         """The program of a kind, or None if it would be too large or is no different."""
@@ -112,7 +131,7 @@ class Density:
         if kind.order == 2 and self._hessian_nodes() > _MAX_HESSIAN[kind]:
             return None
         # In a new graph, so that rounding does not depend on which programs were asked for earlier.
-        inputs, (prior, likelihood, joint) = rebuild(self.rows)
+        inputs, (prior, likelihood, joint) = rebuild(self.rows, self.dim + self.columns)
         points, fixed = inputs[: self.dim], inputs[self.dim : self.dim + self.columns]
         calculus, traced = Calculus(prior.graph, points), len(prior.graph.nodes)
         outputs, shared = [prior, likelihood], inputs[self.dim + self.columns :]
@@ -133,6 +152,9 @@ class Density:
         return assemble(outputs, points, fixed, shared, traced)
 
 
+_form = functools.lru_cache(maxsize=32)(_Form)
+
+
 def _margins(output: Node, points: Sequence[Node], fixed: Sequence[Node]) -> list[Node]:
     """The last results on the way to `output` that read `fixed` values and no point."""
     moving, own = set(points), set(fixed)
@@ -144,15 +166,6 @@ def _margins(output: Node, points: Sequence[Node], fixed: Sequence[Node]) -> lis
         elif not own.isdisjoint(node.operands):
             own.add(node)
     return list(found)
-
-
-@functools.lru_cache(maxsize=32)
-def _shared(density: Density) -> Density:
-    return density
-
-
-def _restored(rows: Listing, dim: int, columns: int) -> Density:
-    return _shared(Density(rows, dim, columns))
 
 
 class Bound:
@@ -176,7 +189,8 @@ class Bound:
             self._numbers[kind], first = program.constants, program.prologue
             if first is not None:
                 out, row = np.empty((first.outputs, 1)), np.zeros(1, np.int64)
-                once = job(first, first.constants, array(self.shared)[None])
+                given = np.concatenate([array(self.shared), self.density.general[1]])
+                once = job(first, first.constants, given[None])
                 loops.evaluate(once, np.zeros((1, 0)), row, out, 0, 1)
                 self._numbers[kind] = out.reshape(-1)
         return program, job(program, self._numbers[kind], array(fixed), rows)

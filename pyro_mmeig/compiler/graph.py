@@ -78,15 +78,18 @@ class TooLarge(Uncompilable):
 
 
 class Node:
-    """An input, a constant, or an operation on earlier nodes. `index` is its place in the graph."""
+    """An input, a constant, or an operation on earlier nodes.
 
-    __slots__ = ("graph", "index", "name", "operands", "value")
+    `index` is its place in the graph. It is `still` if it is known to be the same for all rows.
+    """
+
+    __slots__ = ("graph", "index", "name", "operands", "still", "value")
 
     def __init__(
         self, graph: "Graph", name: str, operands: tuple["Node", ...], value: float | None = None
     ) -> None:
         self.graph, self.name, self.operands, self.value = graph, name, operands, value
-        self.index = len(graph.nodes)
+        self.index, self.still = len(graph.nodes), value is not None
         graph.nodes.append(self)
         if self.index > MAX_NODES:
             raise TooLarge(f"more than {MAX_NODES:,} scalar operations")
@@ -139,6 +142,7 @@ class Node:
 Operand = Node | float
 # A graph as plain data: for each node its name, and its operands' places or its value.
 Listing = tuple[tuple[Any, ...], ...]
+_SIMPLE = {repr(sign * x) for sign in (1, -1) for x in (0.0, 0.5, 1.0, 2.0, math.inf, math.nan)}
 
 
 def _is_flag(node: Node) -> bool:
@@ -179,7 +183,9 @@ class Graph:
             if b.value is not None:
                 return self.lift(float(OPERATIONS[name](*(node.value for node in operands))))
         if name == "add" or name == "mul":
-            if b.value is not None or (a.value is None and b.index < a.index):
+            if b.value is not None or (
+                a.value is None and (b.index < a.index if a.still is b.still else b.still)
+            ):
                 a, b = operands = b, a
             if a is (self.one if name == "mul" else self.zero):
                 return b
@@ -195,6 +201,7 @@ class Graph:
         node = self._known.get(key)
         if node is None:
             node = self._known[key] = Node(self, name, operands)
+            node.still = a.still and b.still and (name != "where" or operands[1].still)
         return node
 
 
@@ -241,12 +248,30 @@ def listing(inputs: Sequence[Node], outputs: Sequence[Node]) -> Listing:
     return (*rows, ("outputs", *(places[node] for node in outputs)))
 
 
-def rebuild(rows: Listing) -> tuple[list[Node], list[Node]]:
-    """The inputs and outputs of a listing, in a new graph."""
+def generalised(rows: Listing) -> tuple[Listing, list[float]]:
+    """A listing whose constants are further inputs, and their values.
+
+    Powers keep their exponents, and the numbers that simplify derivatives stay too.
+    """
+    exponents = {row[2] for row in rows if row[0] == "pow"}
+    places = [
+        place
+        for place, row in enumerate(rows)
+        if row[0] == "constant" and row[1] not in _SIMPLE and place not in exponents
+    ]
+    form = list(rows)
+    for place in places:
+        form[place] = ("input",)
+    return tuple(form), [float(rows[place][1]) for place in places]
+
+
+def rebuild(rows: Listing, varying: float = math.inf) -> tuple[list[Node], list[Node]]:
+    """The inputs and outputs of a listing, in a new graph. Inputs after the `varying` are still."""
     graph, nodes = Graph(), []
     for name, *rest in rows[:-1]:
         if name == "input":
             nodes += graph.inputs(1)
+            nodes[-1].still = len(nodes) > varying
         elif name == "constant":
             nodes.append(graph.lift(float(rest[0])))
         else:

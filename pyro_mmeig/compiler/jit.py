@@ -6,11 +6,13 @@ from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core import event, types
+from numba.core import compiler, event, types
 from numba.extending import intrinsic
 
 from pyro_mmeig.compiler import machine, vectors
 from pyro_mmeig.compiler.cache import SealedCache
+
+_LIBRARY_PARTS = ("_optimize_final_module", "_get_module_for_linking", "_final_module")
 
 
 class _Notice(event.Listener):
@@ -42,9 +44,39 @@ def loop(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def _defer(library: Any) -> None:
+    """Have a library hand its functions to their callers as they are, and make no code itself.
+
+    Numba would optimise them and write their machine code again at every level of calls.
+    """
+    optimise, copies = library._optimize_final_module, []
+
+    def set_aside() -> None:
+        copies.append(library._final_module.clone())
+        for module, linkage in (copies[0], "linkonce_odr"), (library._final_module, "internal"):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage  # An internal one that nothing calls is dropped.
+        optimise()
+
+    library._optimize_final_module, library._get_module_for_linking = set_aside, lambda: copies[0]
+
+
+class _PartCompiler(compiler.Compiler):
+    """Numba's compiler, with a deferred library if this version of Numba allows that."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        library = self.state.targetctx.codegen().create_library("part")
+        if all(hasattr(library, name) for name in _LIBRARY_PARTS):
+            _defer(library)
+            self.state.library = library
+
+
 def part(function: Callable[..., Any]) -> Any:
-    """A function that only loops call. It is cached within each of them."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    """A function that only loops call. It is optimised and cached within each of them."""
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", pipeline_class=_PartCompiler, **bare)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -60,7 +60,7 @@ def floored_factor(points: Array, precision: Array, factor: Array, weak: Array) 
             length += points[row, i] * points[row, i]
         floor[row] = MIN_PRECISION / length
     algebra.cholesky(precision, floor, factor, weak, zero, rows)
-    count, which = 0, np.empty(rows, np.int64)
+    count, which = zero, np.empty(rows, np.int64)
     for row in range(rows):
         which[count] = row
         count += weak[row]

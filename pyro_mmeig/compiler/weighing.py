@@ -93,7 +93,7 @@ def _curved(job: loops.Job, modes: Mixture, owner: int, counts: Array) -> tuple[
     their axes, longest first, and the deviations along those over a piece's length, which is last.
     """
     loc, factor, log_weight = modes[0][0], modes[1][0], modes[2]
-    size, dim, which = 0, loc.shape[1], np.empty(len(loc), np.int64)
+    size, dim, which = np.int64(0), loc.shape[1], np.empty(len(loc), np.int64)
     for k in range(len(loc)):
         least, most = math.inf, 0.0
         for i in range(dim):
