@@ -30,6 +30,8 @@ _SAME = 1e-9
 _CHOOSING = 0.75
 # A lead of this many nats can be shown with less effort than a race's first round takes.
 _WIDE = 3.0
+# The tolerances that are tried for that in turn, as shares of the lead.
+_LOOSE = (1 / 2, 1 / 3, 1 / 6)
 # A race does not tell apart designs that differ by less than this share.
 _MATTERS = 0.01
 # The best end is a lone find if all others trail it by this share, and by this many nats.
@@ -199,12 +201,14 @@ class DesignSearch:
         If it is thought to lead by a wide `margin`, very loose bounds may be enough to show that.
         """
         if margin > _WIDE and not self.limits.limited:
-            found = self.driver(designs).refine(options=self.problem.options.rough(64, margin / 6))
-            self.record(stage, designs, found)
-            rough = Race(np.arange(len(designs)), np.ones(len(designs)), final=False)
-            rough.cut(found, by_bounds=True)
-            if rough.survivors.tolist() == [0]:
-                return Choice(designs, 0, 0, found.rows(np.arange(1)))
+            driver = self.driver(designs)
+            for share in _LOOSE:
+                found = driver.refine(options=self.problem.options.rough(64, share * margin))
+                self.record(stage, designs, found)
+                rough = Race(np.arange(len(designs)), np.ones(len(designs)), final=False)
+                rough.cut(found, by_bounds=True)
+                if rough.survivors.tolist() == [0]:
+                    return Choice(designs, 0, 0, found.rows(np.arange(1)))
         race = self.race(designs, stage)
         winner = 0 if favourite and 0 in race.tied and 0 not in race.doubtful else race.winner
         assert self._latest is not None

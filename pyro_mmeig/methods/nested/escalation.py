@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pyro_mmeig.estimation.options import Options
+from pyro_mmeig.estimation.options import Options, widest_gap
 from pyro_mmeig.methods.nested.evidence import Estimator
 from pyro_mmeig.methods.nested.levels import (
     ANNEALING,
@@ -57,6 +57,8 @@ _FAR = 20
 _ANNEALING_SUITS = 50.0
 # Chains are long from this level on.
 _LONG_CHAINS = 2
+# Annealing has stalled if each level leaves more than this share of the gap.
+_STALLED = 0.75
 
 
 def _pilot_gap(form: Conditional) -> float:
@@ -159,6 +161,19 @@ class Escalation:
         gaps = [seen.gap for level, seen in self.tried.items() if level.family == family]
         return min(gaps, default=self.prior_gap if family == "nmc" else math.inf)
 
+    def _annealing_is_hopeless(self, tol: float) -> bool:
+        """Whether it has stalled so far off that halving the gap at each level would not do."""
+        gaps = sorted(
+            (level.effort, seen.gap)
+            for level, seen in self.tried.items()
+            if (level.family, level.noncentred) == ("annealed", self.level.noncentred)
+        )
+        if len(gaps) < 2 or gaps[-1][0] < _LONG_CHAINS:
+            return False
+        (earlier, before), (effort, gap) = gaps[-2:]
+        stalled = math.inf > gap > before * _STALLED ** (effort - earlier)
+        return stalled and bool(gap / 2 ** (len(ANNEALING) - 1 - effort) > widest_gap(tol))
+
     def _candidates(self, quality: Quality, excess: float, tol: float) -> Iterator[Level]:
         """The policy: levels to try after the current one, the most promising first."""
         family, effort, automatic = self.level.family, self.level.effort, self.options.automatic
@@ -175,7 +190,7 @@ class Escalation:
             long = family == "annealed" and effort >= _LONG_CHAINS
             if long and self._best_gap("mnis") < quality.gap / 2:  # The ridges are short.
                 yield _REFITTED
-        if automatic or family == "annealed":
+        if not self._annealing_is_hopeless(tol) if automatic else family == "annealed":
             last = max((r.effort for r in self.tried if r.family == "annealed"), default=-1)
             leaps = (2, 1) if last >= 0 and self._best_gap("annealed") > _FAR * tol else (1,)
             yield from (Level("annealed", min(last + leap, len(ANNEALING) - 1)) for leap in leaps)
