@@ -1,7 +1,6 @@
 """Climb a surrogate from one start, by exchange and ascent in turn, here or on an executor."""
 
 import math
-import pickle
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,8 +16,8 @@ from pyro_mmeig.design.surrogates.base import Surrogate, exchanged
 from pyro_mmeig.errors import logger
 from pyro_mmeig.runtime import progress
 from pyro_mmeig.runtime.budget import Budget
-from pyro_mmeig.runtime.sandbox import Parameters, exclusive, sandbox, unlocked
-from pyro_mmeig.runtime.shipping import serialise
+from pyro_mmeig.runtime.sandbox import Parameters, sandbox
+from pyro_mmeig.runtime.shipping import received, send
 
 # Rounds after which a search that still gains is given up, and the steps of a round's ascent.
 MAX_ROUNDS, _ROUND_STEPS = 12, 40
@@ -100,6 +99,10 @@ class Climb:
         """Numbers by which another process can tell that it has the same model."""
         with sandbox(self.seed, self.start.device, self.parameters):
             return self.surrogate.values(self.start, self.seed)
+
+    def matches(self, fingerprint: Tensor) -> bool:
+        """Whether that of the original is this copy's too."""
+        return torch.allclose(self.fingerprint(), fingerprint, 1e-6, 1e-9, equal_nan=True)
 
     def _exchanged(self, surrogate: Surrogate, point: Tensor) -> Tensor:
         return point if self.stock is None else exchanged(surrogate, point, self.stock, self.effort)
@@ -216,17 +219,6 @@ def _overshot(gain: float, error: float, value: float) -> bool:
     return gain < -3 * error - _OVERSHOT * abs(value)
 
 
-@exclusive
-def _work(payload: bytes) -> bytes:
-    """A climb's end, or None if the model that arrived is not the caller's."""
-    try:
-        climb, fingerprint = pickle.loads(payload)
-    except (AttributeError, ImportError):  # This process's copy of a module lacks the model.
-        return pickle.dumps(None)
-    same = torch.allclose(climb.fingerprint(), fingerprint, 1e-6, 1e-9, equal_nan=True)
-    return pickle.dumps(climb(Budget()) if same else None)
-
-
 def run(climbs: Sequence[Climb], executor: Executor | None, limits: Budget) -> list[End]:
     """The end of each climb. Call outside any sandbox.
 
@@ -239,14 +231,12 @@ def run(climbs: Sequence[Climb], executor: Executor | None, limits: Budget) -> l
     try:
         for climb in climbs if executor and away and not limits.limited and climbs[1:] else ():
             assert executor is not None
-            futures.append(executor.submit(_work, serialise((climb, climb.fingerprint()))))
+            recognised = partial(climb.matches, climb.fingerprint())
+            futures.append(send(executor, partial(climb, Budget()), recognised))
         with progress.stage("searching", "starts", len(climbs)) as stage:
             for stage.done, climb in enumerate(climbs):
-                limits.share, end = begun + (whole - begun) * (stage.done + 1) / len(climbs), None
-                if futures:
-                    with unlocked():
-                        answer = futures[stage.done].result()
-                    end = pickle.loads(answer)
+                limits.share = begun + (whole - begun) * (stage.done + 1) / len(climbs)
+                end = received(futures[stage.done]) if futures else None
                 ends.append(end or climb(limits))
     finally:
         limits.share = whole

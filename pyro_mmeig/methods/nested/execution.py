@@ -1,31 +1,23 @@
 """Run chunks here or on an executor."""
 
-import pickle
 from collections.abc import Generator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 from pyro_mmeig.errors import Disagreement
 from pyro_mmeig.methods.nested.chunk import Chunk
 from pyro_mmeig.methods.nested.summary import Samples
 from pyro_mmeig.model.checks.agreement import Witness
-from pyro_mmeig.runtime.sandbox import exclusive, unlocked
-from pyro_mmeig.runtime.shipping import serialise
+from pyro_mmeig.runtime.shipping import received, send
 
 # Chunks in flight at once. It bounds memory, and is far above any likely number of workers.
 _MAX_PENDING = 1024
 
 
-@exclusive
-def _work(payload: bytes) -> bytes:
-    """A chunk's result, or None if the model that arrived is not the caller's."""
-    try:
-        chunk, witness = pickle.loads(payload)
-    except (AttributeError, ImportError):  # This process's copy of a module lacks the model.
-        return pickle.dumps(None)
+def _recognises(witness: Witness, chunk: Chunk) -> bool:
     with chunk.experiment.sandbox(0):
-        recognised = witness.recognises(chunk.experiment.runner)
-    return pickle.dumps(chunk() if recognised else None)
+        return witness.recognises(chunk.experiment.runner)
 
 
 def _redone(chunk: Chunk) -> Samples | Disagreement:
@@ -60,12 +52,10 @@ def execute(
                         witnesses[id(experiment)] = Witness.of(
                             experiment.runner, experiment.examples
                         )
-                payload = serialise((chunk, witnesses[id(experiment)]))
-                futures.append(executor.submit(_work, payload))
+                recognised = partial(_recognises, witnesses[id(experiment)], chunk)
+                futures.append(send(executor, chunk, recognised))
             for chunk, future in zip(batch, futures):
-                with unlocked():
-                    answer = future.result()
-                result = pickle.loads(answer)
+                result = received(future)
                 yield result if isinstance(result, Samples) else _redone(chunk)
         finally:
             for future in futures:
