@@ -79,10 +79,14 @@ class Objective:
             return self.column(self.cost, designs.rows())
         return np.array([self.price(designs.given(index)) for index in range(len(designs))])
 
+    @property
+    def limit(self) -> float:
+        """The highest price that is within the budget."""
+        return math.inf if self.budget is None else self.budget + _ROUNDING * abs(self.budget)
+
     def affords(self, prices: Any) -> Any:
         """Which prices are within the budget."""
-        limit = math.inf if self.budget is None else self.budget + _ROUNDING * abs(self.budget)
-        return (prices <= limit) & (prices < math.inf)
+        return (prices <= self.limit) & (prices < math.inf)
 
     def refusal(self, cheapest: float) -> EIGError:
         """The error for a search with nothing to choose from."""

@@ -39,6 +39,8 @@ _POLISH, _RESTARTS_SHARE = 2, 0.5
 _RANKING, _RIVALS = 3, 3
 # Values that are taken however short the time: for each start, and for the polish.
 _VALUES_EACH, _VALUES_LAST = 2 + _RANKING, 1 + _POLISH
+# Under a budget, the fruitless trades in a row that end a climb: without noise, and with it.
+_TRADES = (24, 8)
 # Ends whose values differ by less than this share are taken for copies or mirror images.
 _ALIKE, _SAME = 1e-3, 1e-4
 
@@ -189,7 +191,8 @@ class _Proposer:
             )
             for n, start in zip(numbers, starts)
         ]
-        return run(climbs, problem.options.executor, problem.budget)
+        local = self.region.allowance and not self.region.allowance.additive  # It calls the cost.
+        return run(climbs, None if local else problem.options.executor, problem.budget)
 
     def random(self, surrogate: Surrogate, count: int) -> Tensor:
         with self.question.sandbox(derive_seed(self.seed, self.climbs, 0)):
@@ -228,10 +231,12 @@ class _Proposer:
         if surrogate is self.table and self.laplace and self.saturated(ends[0].point):
             surrogate, starts = self.laplace, torch.stack([end.point for end in ends])
             ends, values = self.ranked(surrogate, self.climbed(surrogate, starts))
-        if surrogate.patience:  # If all starts end alike, it is enough to shake one.
-            alike = values[0] - values[-1] <= _SAME * values[0]
+        allowance = self.region.allowance
+        if patience := _TRADES[surrogate.noisy] if allowance else surrogate.patience:
+            # If all starts end alike, it is enough to shake one.
+            alike = (values[0] - values[-1]).mean() <= _SAME * values[0].mean()
             starts = torch.stack([end.point for end in ends[: 1 if alike else None]])
-            self.shakes, others = surrogate.patience, ends[len(starts) :]
+            self.shakes, others = patience, ends[len(starts) :]
             ends, values = self.ranked(surrogate, self.climbed(surrogate, starts) + others)
         if lead(values) and not limits.binding:
             more = self.climbed(surrogate, self.random(surrogate, len(ends)))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mmeig.design.allowance import Allowance
 from pyro_mmeig.numerics import polytopes
 from pyro_mmeig.numerics.uniforms import sobol_sequence
 
@@ -45,10 +46,12 @@ class Region(ABC):
 
     Attributes:
         groupings: The `Rows.index` of each way in which the design might be a list of runs.
+        allowance: The budget that its points must meet, if any.
     """
 
     groupings: Sequence[Tensor]
     device: torch.device
+    allowance: Allowance | None = None
 
     @abstractmethod
     def designs(self, points: Tensor) -> Tensor:
@@ -244,10 +247,15 @@ def _reordered(points: Tensor, rows: Rows, order: Tensor) -> Tensor:
 
 
 class Pool(Region):
-    """Choices of `k` rows of a pool, as their positions in ascending order."""
+    """Choices of `k` rows of a pool, as their positions in ascending order.
 
-    def __init__(self, pool: Tensor, k: int, repeats: bool) -> None:
-        self._pool, self._k, self._repeats = pool, k, repeats
+    Its random points take no account of an `allowance`.
+    """
+
+    def __init__(
+        self, pool: Tensor, k: int, repeats: bool, allowance: Allowance | None = None
+    ) -> None:
+        self._pool, self._k, self._repeats, self.allowance = pool, k, repeats, allowance
         self.groupings, self.device = [torch.arange(k)[:, None]], pool.device
 
     def designs(self, points: Tensor) -> Tensor:
@@ -277,5 +285,14 @@ class Pool(Region):
     def tidied(self, points: Tensor, rows: Rows) -> Tensor:
         return points.sort(-1).values if rows.exchangeable else points
 
+    def excess(self, points: Tensor, rows: Rows) -> Tensor:
+        """How far some points are over any budget. It is infinite for those that are no choice."""
+        points = self.tidied(points, rows)
+        chosen = (points.diff() >= (not self._repeats)).all(-1)
+        found = torch.zeros(len(points), dtype=torch.float64).masked_fill_(~chosen, math.inf)
+        if self.allowance:
+            found[chosen] = self.allowance.excess(points[chosen])
+        return found
+
     def contains(self, points: Tensor, rows: Rows) -> Tensor:
-        return (self.tidied(points, rows).diff() >= (not self._repeats)).all(-1)
+        return self.excess(points, rows) <= 0

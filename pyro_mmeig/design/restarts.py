@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_mmeig.design.ascent import adam, lbfgs
 from pyro_mmeig.design.regions import Continuum, Pool
 from pyro_mmeig.design.search import gain_of
-from pyro_mmeig.design.surrogates.base import Surrogate, exchanged
+from pyro_mmeig.design.surrogates.base import Surrogate, exchanged, traded
 from pyro_mmeig.errors import logger
 from pyro_mmeig.runtime import progress
 from pyro_mmeig.runtime.budget import Budget
@@ -65,7 +65,7 @@ class Climb:
 
     Attributes:
         smooth: Whether the gradient may be followed.
-        shakes: Without noise, how many times in a row it tries in vain to leave an optimum.
+        shakes: Without noise or under a budget, how often in a row it may fail to leave an optimum.
         effort: Above one, it polishes a good design with more samples.
     """
 
@@ -82,6 +82,8 @@ class Climb:
     def __call__(self, limits: Budget) -> End:
         with sandbox(self.seed, self.start.device, self.parameters):
             start = self._swept(limits) if self.effort > 1 else self.start
+            if self.surrogate.predictor.region.allowance:
+                return self._budgeted(start, limits)
             return (self._noisy if self.surrogate.noisy else self._noiseless)(start, limits)
 
     def _swept(self, limits: Budget) -> Tensor:
@@ -211,6 +213,37 @@ class Climb:
             if reached >= value - 1e-9:
                 idle *= reached - value <= _FINE * abs(value)
                 point, value, settled = trial, reached, calm
+        return End(point, settled)
+
+    def _budgeted(self, start: Tensor, limits: Budget) -> End:
+        """Iterated local search, in which a few runs are forced in and the others pay for them."""
+        surrogate, stock = self.surrogate, self.stock
+        allowance = surrogate.predictor.region.allowance
+        assert allowance is not None and stock is not None
+
+        def scored(point: Tensor) -> tuple[Tensor, Tensor]:
+            return point, surrogate.values(point, self.seed, self.effort)
+
+        if allowance.excess(start[None]) > 0:
+            found = traded(surrogate, start, stock, 0)
+            start = torch.tensor(allowance.completed()) if found is None else found
+        (point, level), idle = scored(start), 0
+        while idle < self.shakes and not limits.stops():
+            forced = 1 + idle % min(_SHAKEN, len(point) - 1)
+            trial, idle = (
+                traded(surrogate.near(float(level.mean())), point, stock, forced),
+                idle + 1,
+            )
+            if trial is not None and not torch.equal(trial, point):
+                trial, reached = scored(trial)
+                gain, error = gain_of(reached, level)
+                logger.info("A trade gains %.4f ± %.4f", gain, error)
+                if gain > error:
+                    point, level = trial, reached
+                    idle *= gain <= max(2 * error, _FINE * abs(float(level.mean())))
+        if surrogate.noisy:
+            return self._noisy(point, limits)
+        point, _, settled = self._local(point, limits)
         return End(point, settled)
 
 

@@ -2,14 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_mmeig.design import pools
+from pyro_mmeig.design.allowance import Allowance, Subset
 from pyro_mmeig.design.objective import Cost, Objective
 from pyro_mmeig.design.proposals import Proposals, propose
 from pyro_mmeig.design.regions import Pool
@@ -26,12 +28,12 @@ from pyro_mmeig.model.sites import Model
 from pyro_mmeig.model.structured import Designs
 from pyro_mmeig.runtime.progress import entry_point
 
-Subset = tuple[int, ...]
-
 # Every subset is scored if that takes no more estimates than this, or than the greedy search.
 _CHEAP = 128
 # Under a budget, up to this many subsets are priced, and all are raced if so few are affordable.
 _PRICED, _AFFORDABLE = 2**14, 1024
+# Random subsets on which a cost must be the sum of its rows' to be taken for that.
+_SUMMED = 256
 # Each pass makes one swap. There may be as many as there are rows, or else this many.
 _MAX_PASSES = 8
 # A surrogate that misses the winner's EIG by this many nats may have ranked it wrongly.
@@ -60,9 +62,10 @@ def select_measurements(
     """Choose the `k` rows of `pool` that together are the most informative.
 
     All subsets are raced if there are few. If each row has outcomes of its own, rows are exchanged
-    on shared draws from several starts, and the best ends are raced. Otherwise, and under a cost,
-    rows are added greedily and then single swaps are raced. Adding needs a model that accepts
-    fewer than `k` rows, or else the swaps start from evenly spaced ones.
+    on shared draws from several starts, and the best ends are raced. Under a budget, several rows
+    are traded at once. Otherwise, and for `per_cost` or a variance, rows are added greedily and
+    then single swaps are raced. Adding needs a model that accepts fewer than `k` rows, or else the
+    swaps start from evenly spaced ones.
 
     Args:
         model: A Pyro model, called as `model(pool[chosen])` with `chosen` in ascending order.
@@ -120,13 +123,9 @@ class _Subsets:
     """The search among the choices of `k` of some `rows`."""
 
     def __init__(self, search: DesignSearch, rows: Designs, k: int, repeats: bool) -> None:
-        self.search, self.rows, self.pool, self.k, self.repeats = (
-            search,
-            rows,
-            rows.tensor,
-            k,
-            repeats,
-        )
+        self.search, self.rows, self.pool = search, rows, rows.tensor
+        self.k, self.repeats = k, repeats
+        self.allowance: Allowance | None = None
 
     def stacked(self, subsets: Sequence[Subset] | Tensor) -> Designs:
         shape = len(subsets), len(subsets[0]), *self.pool.shape[1:]
@@ -144,57 +143,76 @@ class _Subsets:
         rows = (row for row in range(len(self.pool)) if self.repeats or row not in subset)
         return [tuple(sorted((*subset, row))) for row in rows]
 
+    def _every(self) -> Iterable[Subset]:
+        every = itertools.combinations_with_replacement if self.repeats else itertools.combinations
+        return every(range(len(self.pool)), self.k)
+
+    def _price(self, subset: Subset) -> float:
+        return self.search.objective.price(self.pool[list(subset)].to(self.rows.shown))
+
     def best(self, begun: Subset, spaced: Subset, restarts: int) -> tuple[Choice | None, Subset]:
         """The chosen subset, with the race that it won unless time ran out before one."""
-        search, size, k = self.search, len(self.pool), self.k
+        search, objective, size, k = self.search, self.search.objective, len(self.pool), self.k
         count, found = math.comb(size + (k - 1) * self.repeats, k), None
-        if count > _CHEAP and k > 1 and search.objective == Objective():
+        if objective.budget is not None:
+            if count <= _PRICED:
+                subsets = list(self._every())
+                if objective.affords(objective.prices(self.stacked(subsets))).sum() <= _AFFORDABLE:
+                    return self._raced(subsets, "race")
+            if k > 1:
+                self.allowance = Allowance(self._price, size, k, self.repeats, objective.limit)
+                if not objective.affords(least := self._price(self.allowance.completed(begun))):
+                    raise objective.refusal(least)
+        plain = objective.name == "eig" and not objective.per_cost
+        if count > _CHEAP and k > 1 and plain:
             rest = [row for row in dict.fromkeys((*spaced, *range(k))) if row not in begun]
-            start = tuple(sorted([*begun, *rest, *spaced][:k]))
-            region = Pool(self.pool, k, self.repeats)
-            found = propose(search, region, self.stacked, torch.tensor(start), restarts, Schedule())
+            found = self._proposed(tuple(sorted([*begun, *rest, *spaced][:k])), restarts)
         if found:
             finalists = [*map(tuple, found.points.tolist()), *[begun] * (len(begun) == k)]
             choice, chosen = self._raced(finalists, "race", found.trusted)
             if search.limits.binding or not search.measured(choice).misses(found.value, _MISSED):
                 return choice, chosen
             return self._exchanged(chosen, found)
-        every = itertools.combinations_with_replacement if self.repeats else itertools.combinations
-        if search.objective.budget is not None and count <= _PRICED:
-            # A budget makes single swaps stick, since a dear row can only come in as others leave.
-            subsets = list(every(range(size), k))
-            affordable = search.objective.affords(search.objective.prices(self.stacked(subsets)))
-            if affordable.sum() <= _AFFORDABLE:
-                return self._raced(subsets, "race")
-        if not begun and count <= max(_CHEAP, 2 * k * size):
-            return self._raced(every(range(size), k), "race")
+        if k == 1 or (not begun and count <= max(_CHEAP, 2 * k * size)):
+            return self._raced(self._every(), "race")
         chosen = self._greedy(begun, spaced)
         return (None, chosen) if search.limits.binding else self._exchanged(chosen, None)
 
+    def _proposed(self, start: Subset, restarts: int) -> Proposals | None:
+        search, allowance = self.search, self.allowance
+        region = Pool(self.pool, self.k, self.repeats, allowance)
+        climbed = partial(
+            propose, search, region, self.stacked, torch.tensor(start), restarts, Schedule()
+        )
+
+        def affordable(found: Proposals) -> bool:
+            prices = (self._price(tuple(end)) for end in found.points.tolist())
+            return all(map(search.objective.affords, prices))
+
+        if allowance:
+            allowance.try_sums(search.random(region, _SUMMED))
+        found = climbed()
+        if found is None or affordable(found):
+            return found
+        if allowance is None:  # An infinite cost forbids the subset.
+            return None
+        allowance.drop_sums()  # Some rows cost more together.
+        return climbed()
+
+    def _affords(self, subset: Subset) -> bool:
+        """Whether the cheapest rows complete a subset within any budget."""
+        allowance = self.allowance
+        return not allowance or self.search.objective.affords(
+            allowance.price(allowance.completed(subset))
+        )
+
     def _greedy(self, begun: Subset, spaced: Subset) -> Subset:
-        search, objective, k = self.search, self.search.objective, self.k
-
-        def price(rows: Iterable[int]) -> float:
-            return objective.price(self.pool[sorted(rows)].to(self.rows.shown))
-
-        rows = range(0 if objective.budget is None else len(self.pool))
-        cheapest = sorted(rows, key=lambda row: price([row]))
-
-        def completed(subset: Subset) -> Subset:
-            """With the cheapest rows that are left."""
-            rest = [row for row in cheapest[:k] if row not in subset]
-            return tuple(
-                sorted((*subset, *(cheapest[:1] * k if self.repeats else rest)[: k - len(subset)]))
-            )
-
-        if cheapest and not objective.affords(price(completed(begun))):
-            raise objective.refusal(price(completed(begun)))
+        search, k = self.search, self.k
         if not begun and not self._takes_one_row():
-            return completed(()) if cheapest else spaced
+            return self.allowance.completed() if self.allowance else spaced
         chosen, clock, whole = begun, search.limits, search.limits.share
         for count in range(len(begun), k):
-            grown = self._grown(chosen)
-            larger = [s for s in grown if not cheapest or objective.affords(price(completed(s)))]
+            larger = list(filter(self._affords, self._grown(chosen)))
             larger.sort(key=_least_spacing, reverse=True)  # The first may be all there is time for.
             clock.share = whole * (count + 1) / k  # Each row gets its part of any limit.
             if clock.stops():
@@ -222,9 +240,7 @@ class _Subsets:
             if found and self.k * len(self.pool) > _CHEAP:
                 swaps = set(map(tuple, found.swaps(torch.tensor(chosen), _CHEAP // 2).tolist()))
             else:
-                swaps = {
-                    s for i in range(self.k) for s in self._grown(chosen[:i] + chosen[i + 1 :])
-                }
+                swaps = set(self._swaps(chosen))
             # The holder comes first, so that it is scored even if time runs out.
             choice, chosen = self._raced([chosen, *sorted(swaps - beaten)], "exchange", True)
             beaten |= swaps
@@ -232,7 +248,16 @@ class _Subsets:
                 break
         else:
             search.ended(False)
+        if self.allowance and not all(map(self._affords, self._swaps(chosen))):
+            search.doubt(
+                "The budget rules out some swaps, and only single rows could be exchanged here, so "
+                "a much better subset may exist. Try others as initial=, such as the dearest rows "
+                "that are worth having."
+            )
         return choice, chosen
+
+    def _swaps(self, chosen: Subset) -> Iterator[Subset]:
+        return (s for i in range(self.k) for s in self._grown(chosen[:i] + chosen[i + 1 :]))
 
 
 def _least_spacing(subset: Subset) -> int:

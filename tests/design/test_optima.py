@@ -37,6 +37,7 @@ def regression(features, noise=1.0):
     return model
 
 
+LINEAR = regression(lambda matrix: matrix)
 LINE = regression(lambda x: x[:, None])
 CUBIC = regression(lambda x: torch.stack([x**power for power in range(4)], 1), 0.001)
 # The D-optimal points for a cubic on [-1, 1].
@@ -185,6 +186,43 @@ def test_a_budget_gives_the_best_of_all_subsets():
     assert truths.linear(result.design) == pytest.approx(best)
 
 
+def separate(rows):
+    """Rows of a price and a gain in nats, each about a latent of its own."""
+    LINEAR(rows[:, 2:] * torch.expm1(2 * rows[:, 1:2]).sqrt())
+
+
+def knapsack(*kinds):
+    """A pool with `count` rows of each (count, price, gain)."""
+    rows = torch.tensor([kind[1:] for kind in kinds for _ in range(kind[0])], dtype=torch.float64)
+    return torch.cat([rows, torch.eye(len(rows))], 1)
+
+
+def test_a_budget_escapes_both_greedy_choices():
+    """By gain, the dearest row comes first, and by gain for its price the third kind does."""
+    pool = knapsack((1, 70, 4.0), (2, 49, 3.0), (7, 5, 0.31), (10, 0, 0.01))
+    result = select_measurements(
+        separate, pool, 6, cost=lambda rows: rows[:, 0].sum(), budget=100, restarts=0, seed=0
+    )
+    assert result.eig == pytest.approx(6.04) and result.cost == 98 and result.converged
+
+
+def test_a_surcharge_that_few_subsets_pay():
+    def cost(rows):
+        return rows[:, 0].sum() + 50 * ((rows[:, 1] > 1).sum() == 4)
+
+    pool = knapsack((4, 2, 2.0), (26, 1, 0.5))
+    result = select_measurements(separate, pool, 4, cost=cost, budget=9, restarts=0, seed=0)
+    assert result.eig == pytest.approx(6.5) and result.cost == 7
+
+
+def test_single_swaps_under_a_budget_say_that_they_are_weak():
+    pool = knapsack((1, 70, 4.0), (2, 49, 3.0), (7, 5, 0.31), (10, 0, 0.01))
+    options = {"cost": lambda rows: rows[:, 0].sum(), "budget": 100, "objective": "variance"}
+    with pytest.warns(EIGWarning, match="budget rules out"):
+        result = select_measurements(separate, pool, 6, initial=[0, 3, 4, 5, 6], seed=0, **options)
+    assert not result.converged and result.cost <= 100
+
+
 @pytest.mark.parametrize(
     ("size", "options", "message"),
     [
@@ -203,7 +241,7 @@ class Copying(Executor):
     jobs = 0
 
     def submit(self, function, *args):
-        self.jobs += function.__module__.endswith("restarts")
+        self.jobs += b"Climb" in args[0]
         future = Future()
         future.set_result(pickle.loads(pickle.dumps(function))(*args))
         return future

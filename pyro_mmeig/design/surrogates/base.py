@@ -7,7 +7,13 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from pyro_mmeig.design.regions import Pool
 from pyro_mmeig.design.surrogates.predictions import Predictor
+
+# Each sweep for savings accepts this many times the least loss for a saving that the last refused.
+_DEARER = 1.3
+# The most sweeps that spend what is left of a budget.
+_SPENDING = 4
 
 
 @contextmanager
@@ -117,14 +123,96 @@ class _Pass:
         best = gains.topk(min(count, len(gains)))
         return places[best.indices[best.values > -torch.inf]]
 
+    def put(self, row: int, place: int) -> None:
+        """Fill the place of the run that was taken out."""
+        self.exchange.put(row, place)
+        self.point[self.runs.index[row]] = self.offers[place]
+        self._places[0, row] = place
+
+    def order(self) -> list[int]:
+        """The rows, at random."""
+        return torch.randperm(len(self.runs.index)).tolist()
+
+    def sweep(self) -> bool:
+        """Let each run make way for the best offer, and say whether any did."""
+        before = self.point.clone()
+        for row in self.order():
+            self.put(row, [*self.best(row, 1).tolist(), int(self._places[0, row])][0])
+        return not torch.equal(before, self.point)
+
+
+class _Trade(_Pass):
+    """A pass over a pool with a budget, which it may overstep on the way."""
+
+    region: Pool
+
+    def excess(self) -> float:
+        return float(self.region.excess(self.point[None], self.runs))
+
+    def _priced(self, row: int) -> tuple[Tensor, Tensor]:
+        places = self._places[:, row]
+        return places, self.region.excess(self.replaced(row, places), self.runs)
+
+    def _gains(self, row: int, places: Tensor, allowed: Tensor) -> Tensor:
+        """Take a run out, and give what each offer would add to it."""
+        gains = self.exchange.gains(row, places, allowed.__getitem__)
+        return (gains - gains[0]).nan_to_num(*[-torch.inf] * 3).masked_fill(~allowed, -torch.inf)
+
+    def force(self, row: int) -> None:
+        """Replace a run by the best other below a random price, whatever the budget."""
+        places, excess = self._priced(row)
+        others = excess.isfinite() & (self.offers[places] != self.offers[places[0]]).any(1)
+        if others.any():
+            ceiling = excess[others][torch.randint(int(others.sum()), ())]
+            self.put(
+                row, int(places[self._gains(row, places, others & (excess <= ceiling)).argmax()])
+            )
+
+    def save(self, kept: list[int]) -> bool:
+        """Meet the budget by the swaps that lose least for what they save, if that can be done."""
+        rate = 0.0
+        while (over := self.excess()) > 0:
+            least, before = torch.inf, over
+            for row in self.order():
+                if row in kept or over <= 0:
+                    continue
+                places, excess = self._priced(row)
+                saved = over - excess.clamp(min=0)
+                if not (saved > 0).any():
+                    continue
+                gains, saved = self._gains(row, places, saved > 0), saved.clamp(min=1e-300)
+                worth, best = (gains + rate * saved).max(0)
+                best = best if worth >= 0 else torch.tensor(0)
+                least = min(least, float((-gains / saved).min())) if worth < 0 else least
+                self.put(row, int(places[best]))
+                over = float(excess[best])
+            if over >= before and least == torch.inf:
+                return False
+            rate = _DEARER * (max(least, rate) if least < torch.inf else rate)
+        return True
+
+
+def traded(surrogate: Surrogate, point: Tensor, stock: Tensor, forced: int) -> Tensor | None:
+    """A point within a pool's budget, after some runs are `forced` out, if one is found.
+
+    Single swaps stick at a budget, since a dear run can only come in as others leave.
+    """
+    state = _Trade(surrogate, point, stock, 1)
+    rows = state.order()[:forced]
+    for row in rows:
+        state.force(row)
+    if not (state.save(rows) or state.save([])):
+        return None
+    for _ in range(_SPENDING):
+        if not state.sweep() or surrogate.noisy:
+            break
+    return state.region.tidied(state.point, state.runs)
+
 
 def exchanged(surrogate: Surrogate, point: Tensor, stock: Tensor, effort: int = 1) -> Tensor:
     """The point after each run in turn has made way for the best that is on offer."""
     state = _Pass(surrogate, point, stock, effort)
-    for row in torch.randperm(len(state.runs.index)).tolist():
-        place = [*state.best(row, 1).tolist(), row][0]
-        state.exchange.put(row, place)
-        state.point[state.runs.index[row]] = state.offers[place]
+    state.sweep()
     return state.region.tidied(state.point, state.runs)
 
 
@@ -133,5 +221,5 @@ def best_swaps(surrogate: Surrogate, point: Tensor, stock: Tensor, count: int) -
     state, found = _Pass(surrogate, point, stock, 1), []
     for row in range(rows := len(state.runs.index)):
         found.append(state.replaced(row, state.best(row, 2 + count // rows)))
-        state.exchange.put(row, row)
+        state.put(row, row)
     return state.region.tidied(torch.cat(found), state.runs)
