@@ -16,6 +16,7 @@ from pyro_mmeig import (
     best_design,
     estimate,
     expected_precision,
+    prior_from_draws,
     select_measurements,
 )
 
@@ -24,6 +25,7 @@ pytestmark = pytest.mark.usefixtures("closed_forms")
 PLANS = pd.DataFrame({"site": list("pqrs"), "gain": [1.0, 4, 2, 3], "fee": [1, 9, 2, 5]})
 SORTED = PLANS.sort_values("gain", ascending=False)
 INDICES = [SORTED, SORTED.set_index("site"), SORTED.set_index(["site", "fee"], drop=False)]
+TWICE = PLANS.set_axis([0, 0, 1, 1])
 
 
 def survey(plan):
@@ -64,8 +66,10 @@ def test_frames_of_tensors():
 @pytest.mark.parametrize(
     ("table", "exclude"),
     [
-        (SORTED, [0]),
-        (SORTED, np.array([0])),
+        (PLANS, [1]),
+        (SORTED.set_axis([7, 5, 6, 4]), np.array([0])),
+        (TWICE, TWICE.gain > 3),
+        (SORTED.set_axis([0, 1, 1, 1]), pd.Series([False, False, True, False], [1, 1, 0, 1])),
         (SORTED, pd.Index([1])),
         (SORTED, PLANS.site == "q"),
         (SORTED, [True, False, False, False]),
@@ -149,6 +153,35 @@ def test_rival_models_show_their_probabilities():
     assert repr(summary).splitlines()[-1].split() == ["P(h=1)", "0.75"]
 
 
-def test_a_series_of_integers_that_could_be_labels():
+@pytest.mark.parametrize("form", [list, np.array, pd.Series])
+def test_integers_that_could_be_labels(form):
     with pytest.warns(EIGWarning, match="taken as positions"):
-        best_design(survey, SORTED, exclude=pd.Series([1]))
+        assert best_design(survey, SORTED, exclude=form([0])).design["gain"] == 3
+    with pytest.raises(EIGError, match=r"pandas\.Index"):
+        best_design(survey, SORTED.set_axis([7, 5, 6, 4]), exclude=form([7]))
+
+
+def test_a_reordered_mask_on_labels_that_repeat():
+    with pytest.warns(EIGWarning, match="taken to be in their order"):
+        best_design(survey, TWICE, exclude=TWICE.iloc[[1, 0, 2, 3]].gain > 3)
+    with pytest.raises(EIGError, match="only some of the rows labelled 0"):
+        best_design(survey, TWICE, exclude=TWICE.sort_values("gain").gain > 3)
+
+
+def test_a_field_with_the_name_of_an_outcome_keeps_every_value():
+    study = SequentialDesign(lambda place: survey(place["y"]), seed=0)
+    study.observe_many([{"y": 1.0}, {"y": 2.0}], [1.0, 5.0])
+    assert study.to_frame()[["y_design", "y"]].to_numpy().tolist() == [[1, 1], [2, 5]]
+
+
+def test_draws_with_the_names_of_a_samplers_columns():
+    a, chance = np.random.default_rng(0).normal(size=(2, 200))
+    draws = pd.DataFrame({"chain": 1.0, "a": a, "draw": chance})
+    assert set(prior_from_draws(draws)()) == {"a", "draw"}
+    weighted = pd.DataFrame({"a": a, "weight": 9 + chance})
+    with pytest.warns(EIGWarning, match="If it weights the draws"):
+        prior_from_draws(weighted)
+    assert set(prior_from_draws(weighted, {"weight": dist.constraints.positive})()) == {
+        "a",
+        "weight",
+    }

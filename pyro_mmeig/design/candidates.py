@@ -86,6 +86,27 @@ def _labelled(index: Any, labels: list[Any]) -> np.ndarray:
     return np.flatnonzero(index.isin(labels))
 
 
+def _masked(index: Any, mask: Any) -> np.ndarray:
+    """The positions that a Boolean Series marks, by label wherever that settles it."""
+    marks = np.array(mask.tolist())
+    if mask.index.is_(index):
+        return np.flatnonzero(marks)
+    if not index.isin(mask.index).all():
+        raise EIGError("The mask in exclude lacks some of the candidates' labels.")
+    marked = index.isin(mask.index[marks])
+    if not (mixed := marked & index.isin(mask.index[~marks])).any():
+        return np.flatnonzero(marked)
+    doubt = (
+        f"The mask in exclude marks only some of the rows labelled "
+        f"{some(index[mixed].unique().tolist())}, so labels cannot match it to the candidates."
+    )
+    remedy = "Make it from the table that you pass, or give that a unique index with reset_index()."
+    if not mask.index.equals(index):
+        raise EIGError(f"{doubt} {remedy}")
+    add_to_warning(f"{doubt} It was taken to be in their order. {remedy}")
+    return np.flatnonzero(marks)
+
+
 def _excluded(designs: Designs, exclude: Any) -> Any:
     """The positions that `exclude` stands for."""
     index = None if designs.table is None else designs.table.index
@@ -98,23 +119,32 @@ def _excluded(designs: Designs, exclude: Any) -> Any:
     if index is not None and hasattr(exclude, "get_loc"):
         return _labelled(index, listed)
     if all(isinstance(item, (bool, np.bool_)) for item in listed):
-        if index is not None and is_pandas(exclude) and not exclude.index.equals(index):
-            if index.isin(exclude.index).all() and exclude.index.is_unique:
-                return np.flatnonzero(exclude.loc[index].tolist())
-            raise EIGError("The mask in exclude lacks some of the candidates' labels.")
+        if index is not None and is_pandas(exclude):
+            return _masked(index, exclude)
         if len(listed) != len(designs):
             raise EIGError(f"A mask in exclude needs {len(designs)} entries, got {len(listed)}.")
         return np.flatnonzero(listed)
     if index is not None and not any(isinstance(item, numbers.Real) for item in listed):
         return _labelled(index, listed)
-    places = [check_count("exclude", item, 0, len(designs) - 1) for item in listed]
-    as_labels = index is not None and is_pandas(exclude) and all(p in index for p in places)
-    if as_labels and {*_labelled(index, places)} != {*places}:
-        add_to_warning(
-            "The Series in exclude was taken as positions, and as labels it means other rows. "
-            "Pass pandas.Index(exclude) for labels, or a list for positions."
-        )
-    return places
+    whole = all(isinstance(item, numbers.Integral) for item in listed)
+    if (
+        index is not None
+        and index.dtype.kind in "iuf"
+        and whole
+        and all(i in index for i in listed)
+    ):
+        if not all(0 <= item < len(designs) for item in listed):
+            raise EIGError(
+                f"exclude has {some(listed)}, but plain integers are positions, from 0 to "
+                f"{len(designs) - 1}. For labels, pass pandas.Index(exclude)."
+            )
+        if {*_labelled(index, listed)} != {*listed}:
+            add_to_warning(
+                f"The integers in exclude were taken as positions, which are the rows labelled "
+                f"{some(index[listed].tolist())}. As labels they mean other rows. Pass "
+                "pandas.Index(exclude) for labels, or table.index[exclude] for positions."
+            )
+    return [check_count("exclude", item, 0, len(designs) - 1) for item in listed]
 
 
 def allowed_positions(designs: Designs, exclude: Any, used: Sequence[int] = ()) -> np.ndarray:

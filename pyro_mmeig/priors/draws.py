@@ -59,7 +59,7 @@ def prior_from_draws(
         call inside the model, which samples a site for each name and returns all in a dict.
 
     Warns:
-        EIGWarning: If the fit can be told from the draws.
+        EIGWarning: If the fit can be told from the draws, or a site may be their weights.
     """
     draws, known, labelled = sources.read(draws, isinstance(support, Constraint))
     named = isinstance(draws, Mapping)
@@ -74,6 +74,7 @@ def prior_from_draws(
     if len({len(values) for values in sites.values()}) > 1:
         raise EIGError("Every site must have the same number of draws, on its first dimension.")
     declared = known | {name: each for name, each in supports.items() if each is not None}
+    sources.check_unweighted(sites, declared)
     parts = {
         name: _unconstrained(titles[name], values, declared.get(name, constraints.real))
         for name, values in sites.items()

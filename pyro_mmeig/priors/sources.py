@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,13 @@ from pyro_mmeig.errors import EIGError, warn
 from pyro_mmeig.runtime.sandbox import sandbox
 
 # Columns that number the draws, and Stan's diagnostics such as lp__.
-_BOOKKEEPING = re.compile(r"\.?(chain|draw|iter|iteration)|Unnamed: \d+|.*__", re.IGNORECASE)
+_COUNTER = re.compile(r"\.?(chain|draw|iter|iteration)", re.IGNORECASE)
+_BOOKKEEPING = re.compile(rf"{_COUNTER.pattern}|Unnamed: \d+|.*__", re.IGNORECASE)
+# What samplers call the weights of their draws.
+_WEIGHTS = re.compile(
+    r"\.?(?P<log>(log|ln)[_ .]?)?((importance|sample)[_ .]?)?(weights?|wts?|(?(log)w|(?!)))",
+    re.IGNORECASE,
+)
 # One element of a site, such as beta[1] or sigma[0, 2].
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
 # More rows than this are not taken for chains, nor fewer columns for a chain's draws.
@@ -42,9 +48,11 @@ def _from_frame(frame: Any) -> dict[str, np.ndarray]:
         )
     elements: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
     for column in frame.columns:
-        if _BOOKKEEPING.fullmatch(column):
-            continue
         values = frame[column].infer_objects()
+        # Fractions count nothing, so they are a parameter, such as the chance of a draw.
+        fractions = values.dtype.kind == "f" and (values % 1 > 0).any()
+        if _BOOKKEEPING.fullmatch(column) and not (fractions and _COUNTER.fullmatch(column)):
+            continue
         if values.dtype.kind != "f":
             raise EIGError(
                 f"The column {column!r} holds {values.dtype} values, not real numbers. Drop it if "
@@ -142,6 +150,23 @@ def as_tensor(name: str, draws: Any) -> Tensor:
             "Categorical or Empirical."
         )
     return values
+
+
+def check_unweighted(sites: Mapping[str, Tensor], declared: Collection[str]) -> None:
+    """Warn of a site with no `declared` support that may be the weights of the other draws."""
+    for name, values in sites.items() if len(sites) > 1 else ():
+        match = name not in declared and values.dim() == 1 and _WEIGHTS.fullmatch(str(name))
+        if match and (match["log"] or (values >= 0).all()):
+            weights = (
+                f"numpy.exp(frame[{name!r}] - frame[{name!r}].max())"
+                if match["log"]
+                else repr(name)
+            )
+            warn(
+                f"{name!r} was taken for a parameter, and all draws count equally. If it is one, "
+                "name it in support= to say so. If it weights the draws, first resample with "
+                f"frame.sample(len(frame), replace=True, weights={weights}), and drop that column."
+            )
 
 
 def joined(sites: dict[str, Tensor], group_by_chain: bool | None) -> dict[str, Tensor]:

@@ -12,6 +12,8 @@ from pyro_mmeig.model.history import Round
 
 # The columns that an outcome's site must not displace.
 _OWN = ("round", "eig")
+# The names that ArviZ keeps for itself.
+_DIMENSIONS = ("chain", "draw")
 
 
 def _savable(label: Any) -> Any:
@@ -70,7 +72,7 @@ def rounds_frame(rounds: Sequence[Round]) -> Any:
         values = [plain(past.outcomes.get(name, math.nan)) for past in rounds]
         columns[f"{name}_outcome" if name in _OWN else name] = values
     columns["eig"] = [math.nan if past.eig is None else past.eig for past in rounds]
-    frame = Rows([_without_results(past) for past in rounds]).frame(columns)
+    frame = Rows(_without_results(rounds)).frame(columns)
     labels = [past.label for past in rounds]
     if any(label is not None for label in labels):
         dtype = object if None in labels else None
@@ -78,17 +80,23 @@ def rounds_frame(rounds: Sequence[Round]) -> Any:
     return frame
 
 
-def _without_results(past: Round) -> Any:
-    """A design, less the fields that only repeat its outcomes, as those of a pilot's table do."""
-    if not isinstance(past.design, dict):
-        return past.design
-    return {
-        name: value
+def _without_results(rounds: Sequence[Round]) -> list[Any]:
+    """The designs, less the fields that only repeat outcomes, as those of a pilot's table do."""
+    own = {
+        name
+        for past in rounds
+        if isinstance(past.design, dict)
         for name, value in past.design.items()
         if name not in past.outcomes
         or not isinstance(value, (int, float))
         or value != plain(past.outcomes[name])
     }
+    return [
+        {name: value for name, value in past.design.items() if name in own}
+        if isinstance(past.design, dict)
+        else past.design
+        for past in rounds
+    ]
 
 
 def arviz_result(posterior: Posterior, num_samples: int, seed: int) -> Any:
@@ -98,7 +106,10 @@ def arviz_result(posterior: Posterior, num_samples: int, seed: int) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz() needs ArviZ. Run pip install arviz.") from error
     sample = posterior.sample(num_samples, seed=seed)
-    draws = {name: value.cpu().numpy()[None] for name, value in sample.items()}
+    draws = {
+        f"{name}_site" if name in _DIMENSIONS else name: value.cpu().numpy()[None]
+        for name, value in sample.items()
+    }
     old = arviz.__version__.startswith("0.")
     result = arviz.from_dict(posterior=draws) if old else arviz.from_dict({"posterior": draws})
     result["posterior"].attrs["effective_sample_size"] = posterior.effective_sample_size
