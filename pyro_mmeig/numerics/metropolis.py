@@ -22,7 +22,7 @@ _COLDEST, _FULL_RANGE = -32.0, -4.0
 # Numbers in a table of likelihoods, or in its draws, that are held at once.
 _CELLS = 2**21
 # The nominal time of a move beside the density: for the whole batch, and for each chain.
-_SECONDS_PER_MOVE, _SECONDS_PER_CHAIN = 3e-4, 1e-7
+_SECONDS_PER_MOVE, _SECONDS_PER_CHAIN = 6e-4, 2e-7
 
 
 def move_seconds(posteriors: Posteriors, chains: int) -> float:

@@ -11,7 +11,7 @@ import truths
 from scipy import stats
 
 import pyro_mmeig
-from pyro_mmeig import EIGError
+from pyro_mmeig import EIGError, EIGWarning
 from pyro_mmeig.model import noise as draws
 from pyro_mmeig.model.adapt import Adapter
 
@@ -140,6 +140,74 @@ def test_a_discrete_target_among_many_nuisances(check):
     weights = stats.binom.pmf(np.arange(26), 25, 0.05)
     table = [weights @ stats.norm.pdf(READINGS, np.arange(26)[:, None] + k, 0.4) for k in (0, 2)]
     check(model, 0.4, truths.tabulated(0.02 * np.array(table)), "y", "first", slack=0.01)
+
+
+def test_a_long_table_of_values(check):
+    def model(noise):
+        place = pyro.sample("place", dist.Categorical(torch.arange(200_000.0)))
+        pyro.sample("y", dist.Normal(place / 200_000, noise))
+
+    check(model, 0.05, truths.additive(truths.quantiles(stats.beta(2, 1)), 0.05))
+
+
+def test_a_shift_behind_many_counts(check):
+    def model(noise):
+        shift = 20 * pyro.sample("on", dist.Bernoulli(0.5))
+        counts = pyro.sample("counts", dist.Binomial(10, 0.3).expand([60]).to_event(1))
+        pyro.sample("y", dist.Normal(counts.sum(-1) + shift, noise))
+
+    totals = np.arange(601)
+    chances = stats.binom.pmf(totals - np.array([[0], [20]]), 600, 0.3)
+    truth = truths.tabulated(chances @ stats.norm.pdf(totals[:, None] - totals, scale=2.0))
+    check(model, 2.0, truth, "y", "on", tol=0.02)
+
+
+def test_pools_by_rows_and_columns(check):
+    member = torch.cat([torch.eye(4).repeat_interleave(5, 1), torch.eye(5).repeat(1, 4)])
+
+    def model(member):
+        ill = pyro.sample("ill", dist.Bernoulli(0.1).expand([20]).to_event(1))
+        found = (member * ill).sum(-1) > 0
+        pyro.sample("y", dist.Bernoulli(torch.where(found, 0.95, 0.05)).to_event(1))
+
+    # The chance of each pattern of pools that hold someone ill, built up person by person.
+    patterns, chances = np.arange(512), np.eye(512)[0]
+    for own in 2 ** np.arange(9) @ member.long().numpy():
+        chances = 0.9 * chances + 0.1 * np.bincount(patterns | own, chances, 512)
+    errors = np.array([each.bit_count() for each in range(512)])[patterns[:, None] ^ patterns]
+    truth = truths.tabulated(0.05**errors * 0.95 ** (9 - errors), chances)
+    check(model, member, truth, method="annealed")
+
+
+def spike_and_slab(size):
+    """Orthogonal columns, so that the EIG is the sum of each coefficient's own."""
+    columns = torch.linalg.qr(torch.randn(size, size))[0]
+
+    def model(noise):
+        used = pyro.sample("used", dist.Bernoulli(0.2).expand([size]).to_event(1))
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0).expand([size]).to_event(1))
+        pyro.sample("y", dist.Normal((columns * (used * slope)).sum(-1), noise).to_event(1))
+
+    return model
+
+
+def of_a_slab(noise):
+    slopes = np.linspace(-6, 6, 601)
+    weights = 0.2 * stats.norm.pdf(slopes) * 0.02 + 0.8 * (np.arange(601) == 300)
+    table = 0.02 * stats.norm.pdf(np.linspace(-9, 9, 901), slopes[:, None], noise)
+    return truths.tabulated(table, weights)
+
+
+def test_a_spike_and_slab(check):
+    check(spike_and_slab(12), 0.5, 12 * of_a_slab(0.5), tol=0.08)
+
+
+def test_at_the_work_budget_the_bounds_are_stated(monkeypatch):
+    monkeypatch.setattr("pyro_mmeig.methods.nested.sizing.MAX_SECONDS", 0.5)
+    monkeypatch.setattr("pyro_mmeig.methods.nested.sizing.SECONDS_IN_ALL", 0.75)
+    with pytest.warns(EIGWarning, match="only known to lie between"):
+        result = pyro_mmeig.estimate(spike_and_slab(12), 0.1, seed=0)
+    assert not result.reliable and result.lower < 12 * of_a_slab(0.1) < result.upper
 
 
 def test_the_gradient_of_sampled_latents():

@@ -36,7 +36,7 @@ _ANNEALING = (
 _LEAST_SWEEP = 12
 # Prior draws to start from: their cost beside that of the chains, the fewest for each chain, and
 # the most draws and numbers in all.
-_TABLE_SHARE, _LEAST_CANDIDATES, _MAX_DRAWS, _MAX_DRAWN = 0.2, 16, 2**17, 2**23
+_TABLE_SHARE, _LEAST_CANDIDATES, _MAX_DRAWS, _MAX_DRAWN = 0.12, 16, 2**17, 2**23
 # They grow with the effort, and leave about this share of the chains' moves to be made.
 _DRAWS_PER_SWEEP, _MOVING = 4096, 0.3
 # Prior draws that samples cannot share are this many times fewer.
@@ -46,7 +46,7 @@ _NEAR = 6
 # Each level of annealing cuts the gap to under a half, so beyond this excess one is skipped.
 _FAR = 12
 # Nominal seconds for one sample, at which a first round may take most of the work budget.
-_MAX_SECONDS = 0.12
+_MAX_SECONDS = 0.2
 
 
 @dataclass(frozen=True)

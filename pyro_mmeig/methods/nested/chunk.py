@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_mmeig.errors import Disagreement, EIGError
 from pyro_mmeig.estimation.options import Options
-from pyro_mmeig.methods.nested.controls import affordable_guesses, laplace_controls
+from pyro_mmeig.methods.nested.controls import affordable_guesses, guessed_controls
 from pyro_mmeig.methods.nested.escalation import Escalation
 from pyro_mmeig.methods.nested.evidence import Estimator, Truth
 from pyro_mmeig.methods.nested.experiment import Experiment
@@ -45,7 +45,7 @@ class Plan:
     Attributes:
         forms: Each of the experiment's terms, in the coordinates to use.
         stages: For each term, the estimator and those that retry its failures.
-        guesses: Further draws for each sample, for `laplace_controls`.
+        guesses: Further draws for each sample, for `guessed_controls`.
         least_samples: Fewer than this in a round would waste its fixed costs.
     """
 
@@ -172,7 +172,7 @@ class Chunk:
             if self.plan.guesses and each is posteriors[0]:
                 weighted = evidence.weighted if len(kept) == self.count else None
                 with side_stream():
-                    guesses = laplace_controls(self.plan.forms[0], drawn, replicate, weighted)
+                    guesses = guessed_controls(self.plan.forms[0], drawn, replicate, weighted)
             gain += term.sign * evidence.value
             controls += [] if evidence.control is None else [evidence.control[:, None]]
             tables.append(table)

@@ -135,8 +135,11 @@ class Escalation:
     def _allowed(self, tol: float) -> float:
         return _ALLOWED[self.level.family] * tol
 
-    def escalate(self, quality: Quality, excess: float, tol: float) -> None:
-        """Move to a more promising level, or else to the best one tried."""
+    def escalate(self, quality: Quality, excess: float, tol: float, dearest: float) -> None:
+        """Move to a more promising level, or else to the best one tried.
+
+        One sample of a new level may take at most the `dearest` nominal seconds.
+        """
         if self.level in self.tried:
             return
         self.tried[self.level] = quality
@@ -152,7 +155,7 @@ class Escalation:
             level = replace(
                 candidate, noncentred=self.level.noncentred and candidate.family != "nmc"
             )
-            if level not in self.tried and self.seconds(level) < _MAX_SECONDS:
+            if level not in self.tried and self.seconds(level) < min(dearest, _MAX_SECONDS):
                 self.level = level
                 return
         self.level = min(self.tried, key=lambda level: self.tried[level].gap)

@@ -28,8 +28,9 @@ def _remedy(run: Run) -> str:
     if not options.automatic:
         return "Use method='auto' with the default proposal, which escalates until they close."
     return (
-        "Every affordable estimator was tried. Pass method='annealed' with a large M, such as "
-        "128, or reparameterise the model so that its posterior is less curved."
+        "Every affordable estimator was tried. Pass N to lift the work budget, or "
+        "method='annealed' with a large M, such as 128, or reparameterise the model so that its "
+        "posterior is less curved."
     )
 
 

@@ -49,6 +49,7 @@ class Run:
     ) -> None:
         self._build, self.options, self._seed, self.budget = build, options, seed, budget
         self._pace = budget.pace  # What a nominal second has been seen to cost.
+        self._spent = 0.0  # The nominal seconds of all samples, also those that were discarded.
         self.stopped, self.abandoned = False, ""
         self._begin(FIRST_BANDWIDTH)
         self.smoothing = Smoothing(converged=not self.experiment.smoothed)
@@ -135,8 +136,8 @@ class Run:
         if self.abandoned:
             return self.count
         if self.count:
-            work = self.sampled.work
-            return sizing.next_round(self.options, self.summary, self.count, work, self._past_size)
+            work = self.sampled.work, self._spent - self.sampled.work
+            return sizing.next_round(self.options, self.summary, self.count, *work, self._past_size)
         least, affordable = self.sampled.plan.least_samples, self.budget.affords(self.cost(1))
         return sizing.first_round(self.options, self._seconds(), least, affordable)
 
@@ -154,6 +155,7 @@ class Run:
     def absorb(self, results: Sequence[Samples | Disagreement], total: int) -> None:
         """Take in a round's results. If they call for stronger estimators, start again."""
         parts = [part for part in results if isinstance(part, Samples)]
+        self._spent += sum(part.work for part in parts)
         if len(parts) < len(results):
             logger.info("Sampling starts again, because of %s", set(results) - set(parts))
             # Whatever the faulty path computed is in doubt, in earlier rounds too.
@@ -175,18 +177,28 @@ class Run:
         more = 0.0 if self.stopped else self.budget.affords(self.cost(self.count))
         return float(self.options.relaxed(estimate.value, estimate.stderr / math.sqrt(1 + more)))
 
+    def _dearest(self) -> float:
+        """The most that a stronger estimator may be forecast to take for one sample."""
+        if self.budget.limited:
+            return math.inf
+        dearest = sizing.dearest_sample(self.options, self.summary, self.count, self._spent)
+        if self.levels[0].family == "annealed":  # Longer chains overrun a forecast as these did.
+            dearest /= max(self.sampled.work / (self.count * self._seconds()), 1.0)
+        return dearest
+
     def _escalate(self) -> None:
         """Raise the effort on each term whose bounds are too wide, if the limits allow."""
         summary, tol, readout = self.summary, self._tolerance(), self.experiment.readout
         inexact = [(term, q) for term, q in zip(self.terms, summary.terms) if term.form.dim]
         leeway = _LEEWAY if self.count <= sizing.SMALL_ROUND < self.wanted() else 1
         before, count, widest = self.levels, self.count, widest_gap(tol)
+        dearest = self._dearest()
         for term, quality in inexact:
             others = sum(q.gap for _, q in inexact if q is not quality and q.gap < widest)
             room = max(widest - others, widest / len(inexact))
             excess = term.excess(quality, tol, room, bool(readout and readout.classes))
             if not excess <= leeway:
-                term.escalate(quality, excess, tol)
+                term.escalate(quality, excess, tol, dearest)
         # That discards the samples, so sound ones are given up only if as many can be had again.
         sound = summary.gap <= replace(self.options, tol=None).tolerance(summary.estimate.value)
         fresh = max(2 * sizing.HURRIED_ROUND, count * sound)
