@@ -3,6 +3,7 @@
 import argparse
 
 import numpy as np
+import torch
 from calibration_problems import CASES
 from reporting import header, row, workers
 
@@ -12,8 +13,10 @@ from pyro_mmeig import estimate
 def trial(name, seed):
     case = CASES[name]
     result = estimate(case.model, case.design, target_labels=case.targets, seed=seed)
-    low = result.lower - 2 * result.lower_stderr
-    high = result.upper + 2 * result.upper_stderr
+    # An exact result has no error but that of its last bit.
+    rounding = torch.finfo(result.value.dtype).eps * result.value.abs()
+    low = result.lower - 2 * result.lower_stderr - rounding
+    high = result.upper + 2 * result.upper_stderr + rounding
     return [float(x) for x in (result.value, result.stderr, low, high, result.reliable)]
 
 

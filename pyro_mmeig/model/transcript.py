@@ -44,7 +44,10 @@ _PLAIN = (
     *(torch.dtype, torch.device, torch.layout, torch.memory_format),
 )
 # Classes whose behaviour their attributes settle. A user's class may read anything.
-_STOCK = ("torch.distributions.", "pyro.distributions.", "pyro.poutine.subsample_messenger")
+_STOCK = (
+    *("torch.distributions.", "pyro.distributions.", "pyro.poutine.subsample_messenger"),
+    "pyro_mmeig.priors.",
+)
 _FIELDS = ("name", "fn", "args", "kwargs", "is_observed", "value", "scale", "mask", "infer")
 
 
@@ -85,6 +88,7 @@ class _Record(TorchDispatchMode):
         self.local, self.checking, self.refusal = False, False, ""
         # By storage: its number, what it depends on, and a tensor that keeps its place taken.
         self._storages: dict[int, tuple[int, int, Tensor]] = {}
+        self._within: list[Any] = []  # The objects that are being described.
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -135,13 +139,21 @@ class _Record(TorchDispatchMode):
             return {key: self.described(item) for key, item in value.items()}
         if isinstance(value, np.number):
             return kind.__name__, value.tobytes()
+        if kind is slice:
+            return "slice", self.described((value.start, value.stop, value.step))
         if kind is CondIndepStackFrame:
             return self.described(tuple(value))
         if kind is weakref.ref:  # A transform's link to its own inverse.
             return None
         if not kind.__module__.startswith(_STOCK) or isinstance(value, torch.nn.Module):
             self.refuse(f"an object of the class {kind.__name__}")
-        return kind.__module__, kind.__qualname__, self.described(vars(value))
+        for depth, outer in enumerate(self._within):
+            if outer is value:  # In some versions of torch a transform holds its inverse.
+                return "within", depth
+        self._within.append(value)
+        attributes = self.described(vars(value))
+        self._within.pop()
+        return kind.__module__, kind.__qualname__, attributes
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, (name, random, telling) = kwargs or {}, _traits(func)
@@ -234,10 +246,13 @@ class _Statements(Messenger):
             record.mark(msg["value"], _SITES)
 
 
-def transcribe(model: Model, design: Tensor, future: Names) -> Transcript | None:
+def transcribe(
+    model: Model, design: Tensor, future: Names, tried: bool = False
+) -> Transcript | None:
     """That of a model, or None if one run cannot speak for all. Call inside a sandbox.
 
-    Sites named in `future` are simulated even if they hold data.
+    Sites named in `future` are simulated even if they hold data. If the design is only `tried`,
+    a model that rejects it has a transcript, which ends there.
     """
     record, design = _Record(), widen(design).clone()
     try:
@@ -247,7 +262,8 @@ def transcribe(model: Model, design: Tensor, future: Names) -> Transcript | None
     except Finished:
         pass
     except Exception as error:  # If the fault is the model's, its survey meets it again.
-        record.refusal = record.refusal or repr(error)
+        record.entries.append(repr(error))
+        record.refusal = record.refusal or repr(error) * (not tried)
     if record.refusal:
         logger.info("Nothing is kept between calls, because of %s", record.refusal)
         return None

@@ -12,7 +12,7 @@ import pytest
 import torch
 import truths
 
-from pyro_mmeig import eig, estimate, problems
+from pyro_mmeig import eig, estimate, prior_from_draws, problems
 from pyro_mmeig.model import kept
 from pyro_mmeig.model.kept import STORE, Store
 from pyro_mmeig.model.preparation import prepare
@@ -136,6 +136,40 @@ def test_a_branch_on_the_design_holds_at_that_design_alone(check):
     for gains[1] in (1.0, 5.0):
         check(model, 0.01, truths.linear(torch.eye(2), 0.01), method="mnis")
         check(model, 0.02, truths.linear(torch.eye(2), 0.02 / gains[1]), method="mnis")
+
+
+def test_a_change_on_another_branch_changes_which_sites_are_outcomes():
+    feeds = [False]
+
+    def model(design):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        z = pyro.sample("z", dist.Normal(x, 1.0))
+        pyro.sample("y", dist.Normal(z if design > 1 and feeds[0] else x, 1.0))
+
+    def outcomes():
+        found = estimate(model, 0.5, seed=0, tol=0.3).diagnostics
+        return found.observation_labels, found.model_runs
+
+    first, _, third = outcomes(), outcomes(), outcomes()
+    assert first[0] == third[0] == ("z", "y") and third[1] < first[1]
+    feeds[0] = True
+    assert outcomes()[0] == ("y",)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_transformed_or_fitted_prior_built_outside_is_recognised(fitted):
+    priors = [
+        prior_from_draws(torch.randn(300).exp() * scale) if fitted else dist.LogNormal(0.0, scale)
+        for scale in (1.0, 1.001)
+    ]
+    models = [
+        lambda design, prior=prior: pyro.sample("y", dist.Normal(pyro.sample("x", prior), design))
+        for prior in priors
+    ]
+    for prior in priors:
+        prior.log_prob(torch.tensor(1.0))  # Which links a transform with its inverse.
+    first, again, other = map(transcript, (models[0], *models))
+    assert first is not None and first == again != other
 
 
 def test_a_seed_gives_one_answer_whatever_was_seen_before():

@@ -83,6 +83,11 @@ def nearby(design: Tensor) -> Iterator[Tensor]:
     yield from (design + 1, design - 1, torch.zeros_like(design), -design, 10 * design)
 
 
+def looks_elsewhere(survey: Survey) -> bool:
+    """Whether it takes the model's branches at other designs to tell which sites are outcomes."""
+    return DESIGN in survey.escaped and not survey.future
+
+
 def _elsewhere(runner: Runner, others: Sequence[Tensor]) -> Iterator[Survey]:
     """Surveys at other designs, which show the links on the branches that this design skips."""
     for design in [*others, *nearby(runner.design)]:
@@ -157,7 +162,7 @@ def tested_survey(runner: Runner, others: Sequence[Tensor] = ()) -> Survey:
             bounded = site.bounded or bool(found.get(name + _LIMITS))
             sites[name] = replace(site, parents=parents, bounded=bounded)
     links = {name: set(site.parents) for name, site in sites.items()}
-    if DESIGN in survey.escaped:
+    if looks_elsewhere(survey):
         for other in _elsewhere(runner, others):
             for name, site in other.sites.items():
                 links.setdefault(name, set()).update(site.parents)
