@@ -27,7 +27,8 @@ _DRAWS, _POWERS, _ROWS = 256, (1 / 64, 1 / 8, 1.0), 4096
 
 def affordable_guesses(experiment: Experiment, form: Conditional, seconds: float) -> int:
     """How many guesses to make for a sample that takes this nominal time."""
-    if not form.compiled or not form.dim or experiment.runner.looped("draw"):
+    # A population has no program for whole points, and its weighted draws omit the groups.
+    if form.program is None or not form.dim or experiment.runner.looped("draw"):
         return 0
     if not form.integrand.carried:
         each = form.cost.density(1, 2) * (1 + form.dim**2 / 64)
