@@ -174,7 +174,7 @@ class Chunk:
                 with side_stream():
                     guesses = guessed_controls(self.plan.forms[0], drawn, replicate, weighted)
             gain += term.sign * evidence.value
-            controls += [] if evidence.control is None else [evidence.control[:, None]]
+            controls += [] if evidence.control is None else [evidence.control.view(len(kept), -1)]
             tables.append(table)
             stats.append(evidence.stats)
             counts.update(evidence.counts)

@@ -39,7 +39,7 @@ class Evidence:
         value: The best single estimate.
         lower: An estimate whose exponential is unbiased; None for a closed-form method.
         upper: An estimate whose negated exponential is unbiased for the reciprocal, or too low.
-        control: A zero-mean quantity that moves with the sample's information gain.
+        control: One or more zero-mean quantities that move with the sample's information gain.
         stats: Diagnostics by name, [samples] each.
         counts: Diagnostics that add up.
         weighted: The draws behind the estimate.

@@ -118,7 +118,14 @@ class GroupEstimator(Estimator):
         )
         found = integrate(own, True, 1, 0)
         weight = found.counted + found.rest - proposal.log_prob(own)[:, 0]
-        evidence = bracket(replace(drawn, own_weight=weight), Truth(truth.points, found.counted))
+        drawn = replace(drawn, own_weight=weight)
+        evidence = bracket(drawn, Truth(truth.points, found.counted))
+        # The prior's surprise has mean zero too. With both, little but entropy varies.
+        shared = drawn.points[..., groups.shared] if self.keeps else drawn.points
+        prior = drawn.log_weights - drawn.log_likelihood + proposal.log_prob(shared)
+        surprise = replace(drawn, log_likelihood=prior).likelihood_surprise(found.rest)
+        assert evidence.control is not None
+        evidence.control = torch.stack([evidence.control, surprise], 1)
         gap = (found.counted - found.fresh).nan_to_num(_MAX_BLAME)
         evidence.stats["group_gap"] = gap.clamp(max=_MAX_BLAME)
         return evidence
