@@ -16,14 +16,14 @@ POOL = problems.sensor_pairs()
 
 
 def best_rows(size, initial):
-    """Grow the last network by one distance, then try every single swap.
+    """Search from the last network, with one distance more.
 
-    Up to eight distances the posteriors are thin ridges, which are slow to integrate. Those sizes
+    Below eight distances the posteriors are thin ridges, which are slow to integrate. Those sizes
     are ranked by annealing at eight times the noise, which lowers each independent distance's gain
     about equally. Much more noise than that favours triangles, and changes the ranking.
     """
-    model = problems.six_sensors(8 * NOISE if size <= 8 else NOISE)
-    options = {"method": "annealed" if size <= 8 else "auto", "N": 64, "tol": 0.5}
+    model = problems.six_sensors(8 * NOISE if size < 8 else NOISE)
+    options = {"method": "annealed" if size < 8 else "auto", "N": 64, "tol": 0.5}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EIGWarning)  # The winner is scored again, with warnings.
         return select_measurements(model, POOL, size, initial=initial, seed=0, **options).index

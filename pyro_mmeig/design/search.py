@@ -193,6 +193,13 @@ class DesignSearch:
         gain = worth[race.winner] - worth[0]
         return 0 not in race.tied and bool(gain > _MATTERS * abs(worth[race.winner]))
 
+    def close(self, choice: Choice) -> dict[int, float]:
+        """The positions of a race's losers that trail by too little to matter, and by how much."""
+        value = self._ledger.open(choice.designs, None)[0]
+        behind = value[choice.winner] - value
+        near = np.flatnonzero(behind <= _MATTERS * abs(value[choice.winner])).tolist()
+        return {place: float(behind[place]) for place in near if place != choice.winner}
+
     def choose(
         self, designs: Designs, stage: str, favourite: bool = False, margin: float = 0.0
     ) -> Choice:

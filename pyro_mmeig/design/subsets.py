@@ -172,7 +172,7 @@ class _Subsets:
             choice, chosen = self._raced(finalists, "race", found.trusted)
             if search.limits.binding or not search.measured(choice).misses(found.value, _MISSED):
                 return choice, chosen
-            return self._exchanged(chosen, found)
+            return self._exchanged(chosen, found, restarts)
         if k == 1 or (not begun and count <= max(_CHEAP, 2 * k * size)):
             return self._raced(self._every(), "race")
         chosen = self._greedy(begun, spaced)
@@ -233,21 +233,36 @@ class _Subsets:
             return False
         return True
 
-    def _exchanged(self, chosen: Subset, found: Proposals | None) -> tuple[Choice, Subset]:
-        """Race single swaps until none wins: all of them, or those that a surrogate ranks best."""
-        search, beaten = self.search, set[Subset]()
-        for _ in range(max(_MAX_PASSES, self.k)):
+    def _exchanged(
+        self, chosen: Subset, found: Proposals | None, sidesteps: int = 0
+    ) -> tuple[Choice, Subset]:
+        """Race single swaps until none wins: all of them, or those that a surrogate ranks best.
+
+        Then the swaps of some close losers are raced too, which reaches across a level stretch.
+        """
+        search, beaten, close = self.search, set[Subset](), dict[Subset, float]()
+        centre, moves = chosen, 0
+        while True:
             if found and self.k * len(self.pool) > _CHEAP:
-                swaps = set(map(tuple, found.swaps(torch.tensor(chosen), _CHEAP // 2).tolist()))
+                swaps = set(map(tuple, found.swaps(torch.tensor(centre), _CHEAP // 2).tolist()))
             else:
-                swaps = set(self._swaps(chosen))
+                swaps = set(self._swaps(centre))
             # The holder comes first, so that it is scored even if time runs out.
-            choice, chosen = self._raced([chosen, *sorted(swaps - beaten)], "exchange", True)
-            beaten |= swaps
-            if choice.winner == 0 or search.limits.binding:
+            listed = [chosen, *sorted(swaps - beaten - {chosen})]
+            choice, chosen = self._raced(listed, "exchange", True)
+            beaten |= {*listed}
+            close = {} if choice.winner else close
+            close |= {listed[place]: gap for place, gap in search.close(choice).items() if place}
+            if search.limits.binding or not (choice.winner or (sidesteps and close)):
                 break
-        else:
-            search.ended(False)
+            if choice.winner:
+                centre, moves = chosen, moves + 1
+            else:
+                centre, sidesteps = min(close, key=close.__getitem__), sidesteps - 1
+                del close[centre]
+            if moves == max(_MAX_PASSES, self.k):
+                search.ended(False)
+                break
         if self.allowance and not all(map(self._affords, self._swaps(chosen))):
             search.doubt(
                 "The budget rules out some swaps, and only single rows could be exchanged here, so "
