@@ -44,6 +44,10 @@ class Family:
         """The distribution with some parameters."""
         return self.kind(**dict(zip(self.names, parameters.unbind(-1))))
 
+    def working(self, parameters: Tensor) -> Tensor:
+        """The parameters as large tables are to take them."""
+        return parameters
+
     def observed(self, value: Tensor) -> Tensor:
         """The outcome as this family takes it, from the value of a site."""
         return value
@@ -121,6 +125,9 @@ class Poisson(Family):
 class Few(Family, ABC):
     """An outcome with few values, which can be summed over. Its parameters are logits."""
 
+    def working(self, parameters: Tensor) -> Tensor:
+        return parameters.detach()
+
     @abstractmethod
     def chances(self, parameters: Tensor) -> Tensor:
         """The float32 probabilities [values, ...] of each value."""
@@ -137,12 +144,15 @@ class Bernoulli(Few):
     def packed(self, core: Any) -> Tensor:
         return super().packed(core).clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
 
+    def working(self, parameters: Tensor) -> Tensor:
+        return parameters.detach().float()
+
     def sample(self, parameters: Tensor) -> Tensor:
         chance = parameters[..., 0].sigmoid()
-        return (torch.rand(chance.shape, dtype=torch.float32) < chance).double()
+        return (torch.rand(chance.shape, dtype=torch.float32) < chance).to(chance)
 
     def table(self, outcomes: Tensor, parameters: Tensor) -> Tensor:
-        return _product(outcomes, parameters, softplus(parameters[..., 0].float()).double())
+        return _product(outcomes, parameters, softplus(parameters[..., 0]))
 
     def moments(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         mean = parameters.sigmoid()
@@ -155,11 +165,13 @@ class Bernoulli(Few):
     def pull(self, parameters: Tensor, outcomes: Tensor, weights: Tensor) -> Tensor:
         logits = parameters[..., 0].float().clamp(-20, 20)
         odds, seen = logits.exp(), outcomes.float()
-        others = torch.where(seen > 0, -(weights @ (1 / odds)).log(), (weights @ odds).log())
+        against, towards = (weights @ torch.cat([1 / odds, odds], -1)).log_().chunk(2, -1)
+        others = torch.where(seen > 0, -against, towards)
         # Dividing a posterior by the chance of what was seen takes that element out of it.
-        shares = torch.stack([seen * others.sigmoid(), (1 - seen) * (-others).sigmoid()])
-        excess = logits * (weights.mT @ shares) - weights.mT @ (shares * others)
-        return ((excess[0] + odds * excess[1]) / (1 + odds))[..., None]
+        yes, no = seen * others.sigmoid(), (1 - seen) * (-others).sigmoid()
+        sums = (weights.mT @ torch.cat([yes, no, yes * others, no * others], -1)).chunk(4, -1)
+        excess = logits * (sums[0] + odds * sums[1]) - sums[2] - odds * sums[3]
+        return (excess / (1 + odds))[..., None]
 
 
 class Categorical(Few):

@@ -37,6 +37,8 @@ _OWN_WEIGHT = 0.12
 _FLOOR = -30.0
 # Offers that an approximate gain sends on to be scored by simulation, and the outcomes behind it.
 _SHORTLIST, _ROUGH_OUTCOMES = 8, 64
+# Where gains are exact sums, the offers that go on to be scored on all the outcomes.
+_FINALISTS = 48
 
 
 def _posteriors(logs: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +102,7 @@ class Table(Surrogate):
         """Each family's simulated outcomes, and their log likelihoods [groups, count, members]."""
         outcomes, tables = [], []
         for family, parameters in zip(self._families, found):
-            fixed = parameters.detach() if isinstance(family, Few) else parameters
+            fixed = family.working(parameters)
             outcomes.append(family.sample(fixed[:, :count]))
             tables.append(family.table(outcomes[-1], fixed))
         return outcomes, tables
@@ -188,8 +190,13 @@ class _Swaps:
         assert predictor.runs is not None
         self._families = [response.family for response in predictor.responses]
         self._count, self._elements = term.outcomes, predictor.runs.elements
-        self._own = term.grouped(predictor.parameters(point, term.draws))
-        offered = term.grouped(predictor.offered(point, offers, term.draws))
+        self._own, offered = (
+            term.grouped([family.working(part) for family, part in zip(self._families, parts)])
+            for parts in (
+                predictor.parameters(point, term.draws),
+                predictor.offered(point, offers, term.draws),
+            )
+        )
         self._offered = [part.flatten(2, 3) for part in offered]  # [groups, members, offers, ...]
         self._outcomes = [f.sample(p[:, : self._count]) for f, p in zip(self._families, self._own)]
         self._logs = self._table(self._outcomes, self._own)
@@ -226,16 +233,15 @@ class _Swaps:
     def add(self, place: int) -> None:
         self._logs += self._simulated(place)
 
-    def expected(self, places: Tensor) -> Tensor:
+    def expected(self, places: Tensor, rough: bool) -> Tensor:
         """Some offers' gains: exact for one outcome with few values, or as if it were normal."""
+        weights = _posteriors(self._logs[:, : _ROUGH_OUTCOMES if rough else None])[0].mT
         if self.chances is not None:
-            weights = _posteriors(self._logs)[0].mT
             some = (self.chances[1:].index_select(2, places) @ weights).clamp_(min=1e-7)
             rest = (1 - some.sum(0)).clamp_(min=1e-7)
             entropy = -some.log().mul_(some).sum(0).add_(rest.log().mul_(rest)).mean(2)
             noise = (self._noise @ weights.mean(2, keepdim=True))[:, places, 0]
             return (entropy - noise).mean(0)
-        weights = _posteriors(self._logs[:, :_ROUGH_OUTCOMES])[0].mT
         moments = self._moments.index_select(1, places)
         found = (moments.flatten(1, 3) @ weights).unflatten(1, moments.shape[1:4])
         mean, square, log_noise = found.unbind(2)
@@ -251,17 +257,25 @@ class _Signed(Exchange):
     def __init__(self, terms: list[tuple[float, _Swaps]]) -> None:
         self._terms = terms
 
+    def _expected(self, places: Tensor, rough: bool) -> Tensor:
+        gains = [sign * swaps.expected(places, rough) for sign, swaps in self._terms]
+        return torch.stack(gains).sum(0).double()
+
     def gains(self, row: int, places: Tensor, allowed: Callable[[Tensor], Tensor]) -> Tensor:
         for _, swaps in self._terms:
             swaps.remove(row)
-        gains = torch.stack([sign * s.expected(places) for sign, s in self._terms]).sum(0).double()
-        if self._terms[0][1].chances is not None:
-            return gains
-        gains = gains.nan_to_num(-math.inf).masked_fill(
-            ~allowed(torch.arange(len(places))), -math.inf
-        )
-        # The best offers are often alike, so the list reaches further and further down.
+        gains = self._expected(places, rough=True).nan_to_num(-math.inf)
+        gains.masked_fill_(~allowed(torch.arange(len(places))), -math.inf)
         order = gains.argsort(descending=True)[: int(gains.isfinite().sum())]
+        if self._terms[0][1].chances is not None:
+            best = torch.cat([order.new_zeros(1), order[:_FINALISTS]])
+            rough, fine = gains[best], self._expected(places[best], rough=False)
+            # The rest keep their rough gains, on the same scale and behind the finalists.
+            gains = (gains + (fine - rough)[1:].nanmean()).clamp(
+                max=fine.nan_to_num(math.inf).min()
+            )
+            return gains.index_put_((best,), fine)
+        # The best offers are often alike, so the list reaches further and further down.
         ranks = torch.logspace(0, math.log10(len(order) / 2 + 1), _SHORTLIST).long().unique() - 1
         seed, gains = int(torch.randint(2**62, ())), torch.full_like(gains, -math.inf)
         for offer in {0, *order[ranks[ranks < len(order)]].tolist()}:
