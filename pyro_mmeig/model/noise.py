@@ -12,10 +12,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Dirichlet, Distribution, VonMises
+from torch.distributions import Dirichlet, Distribution, Multinomial, VonMises
 from torch.overrides import TorchFunctionMode
+
+from pyro_mmeig.model.families import core_of
 
 # Returns the next uniforms in the given shape, or None when there are no more.
 Source = Callable[[Sequence[int]], Tensor | None]
@@ -165,6 +168,21 @@ def _von_mises(distribution: VonMises, sample_shape: Sequence[int] = ()) -> Tens
     return (angle + math.pi + distribution.loc) % (2 * math.pi) - math.pi
 
 
+def _multinomial(distribution: Multinomial, sample_shape: Sequence[int] = ()) -> Tensor:
+    """Split the trials between halves of the classes, and so on. Torch would draw every trial."""
+    shape = distribution._extended_shape(torch.Size(sample_shape))
+    size = 2 ** (shape[-1] - 1).bit_length()
+    probs = torch.nn.functional.pad(
+        distribution.probs.double().expand(shape), (0, size - shape[-1])
+    )
+    counts = probs.new_full((*shape[:-1], 1), distribution.total_count)
+    while counts.shape[-1] < size:
+        halves = probs.detach().reshape(*counts.shape, 2, -1).sum(-1)
+        first = torch.binomial(counts, (halves[..., 0] / halves.sum(-1)).nan_to_num(0.0))
+        counts = torch.stack([first, counts - first], -1).flatten(-2)
+    return counts[..., : shape[-1]]
+
+
 def vmap_safe(distribution: Any) -> Any:
     """A copy in which Dirichlets, also inside Beta and LKJ, and von Mises draw without branches."""
     clone = copy.copy(distribution)
@@ -181,6 +199,11 @@ def vmap_safe(distribution: Any) -> Any:
 def as_pyro_does(distribution: Any, shape: Sequence[int] = ()) -> Tensor:
     """Draws by the method that `pyro.sample` uses. A straight-through family's two differ."""
     method = distribution.rsample if distribution.has_rsample else distribution.sample
+    core = core_of(distribution)
+    if type(core) in (Multinomial, dist.Multinomial) and core.total_count > _MAX_BINOMIAL_COUNT:
+        method = partial(
+            _multinomial, core.expand((*distribution.batch_shape, *distribution.event_shape[:-1]))
+        )
     value: Tensor = method(torch.Size(shape)) if shape else method()
     return value
 

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 import truths
-from scipy import stats
+from scipy import special, stats
 
 import pyro_mmeig
 from pyro_mmeig import EIGError, EIGWarning
@@ -148,6 +148,17 @@ def test_a_long_table_of_values(check):
         pyro.sample("y", dist.Normal(place / 200_000, noise))
 
     check(model, 0.05, truths.additive(truths.quantiles(stats.beta(2, 1)), 0.05))
+
+
+def test_a_multinomial_of_very_many_trials(check):
+    def model(weight):
+        shares = pyro.sample("shares", dist.Dirichlet(weight * torch.ones(3)))
+        pyro.sample("y", dist.Multinomial(10**8, shares))
+
+    # In the limit the posterior is normal, with a determinant of the shares' product over n^2.
+    logs = 3 * (special.digamma(2) - special.digamma(6))
+    left = np.log(2 * np.pi * np.e / 1e8) + logs / 2
+    check(model, 2.0, stats.dirichlet([2, 2, 2]).entropy() - left)
 
 
 def test_a_shift_behind_many_counts(check):
