@@ -124,7 +124,11 @@ class Rows:
     def name(self, *indices: int) -> str:
         """Some designs, for a message."""
         noun = "design" if self.table is None else "row"
-        return f"{noun}{'s' * (len(indices) > 1)} {some([repr(self.label(i)) for i in indices])}"
+        names = [
+            f"iloc[{self._place(i)}]" if is_blank(label := self.label(i)) else repr(label)
+            for i in indices
+        ]
+        return f"{noun}{'s' * (len(indices) > 1)} {some(names)}"
 
     def fields(self) -> list[str]:
         """The few fields that best tell the designs apart, in their own order."""

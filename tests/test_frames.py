@@ -161,6 +161,13 @@ def test_integers_that_could_be_labels(form):
         best_design(survey, SORTED.set_axis([7, 5, 6, 4]), exclude=form([7]))
 
 
+def test_messages_for_a_row_with_no_label_and_for_points_read_as_text():
+    with pytest.raises(EIGError, match=r"row iloc\[1\]"):
+        best_design(survey, pd.DataFrame({"gain": [1, np.nan]}, ["a", np.nan]))
+    with pytest.raises(EIGError, match="leave out decimal="):
+        best_design(survey, pd.DataFrame({"gain": ["1.5", "2.0"]}))
+
+
 def test_a_reordered_mask_on_labels_that_repeat():
     with pytest.warns(EIGWarning, match="taken to be in their order"):
         best_design(survey, TWICE, exclude=TWICE.iloc[[1, 0, 2, 3]].gain > 3)

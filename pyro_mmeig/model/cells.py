@@ -147,6 +147,10 @@ def text_cells(rows: Rows, name: str | None) -> str:
         cause = "Mend or drop that row, or name such marks in na_values=."
     elif re.fullmatch(r"\s*[-+]?[\d.,'\s]+(e[-+]?\d+)?", word, re.I) and odd:
         cause = "Read the file with decimal=',' for decimal commas, or with thousands=."
+    elif not odd and any("." in each for each in words.values()):
+        cause = (
+            "It has decimal points: leave out decimal=',', or convert it with pandas.to_numeric."
+        )
     else:
         cause = "Strip any unit or sign, and convert it with pandas.to_numeric."
     return f"{_subject(rows, name)}, which holds text: {word!r} in {rows.name(place)}. {cause}"

@@ -52,6 +52,14 @@ def test_the_posterior_in_arviz(study):
         warnings.simplefilter("ignore", FutureWarning)
         pytest.importorskip("arviz")
     mass = study.to_arviz()["posterior"]["mass"]
+    football = SequentialDesign(
+        lambda x: pyro.sample(
+            "y", dist.Normal(x * pyro.sample("draw", dist.Normal(3.0, 0.1)), 1.0)
+        ),
+        seed=0,
+    )
+    football.observe(0.1, 0.3)
+    assert float(football.to_arviz()["posterior"]["draw_site"].mean()) == pytest.approx(3, abs=0.02)
     assert mass.sizes == {"chain": 1, "draw": 4000}
     assert [float(mass.mean()), float(mass.var())] == pytest.approx([1, 0.2], abs=0.03)
 
