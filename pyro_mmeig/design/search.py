@@ -265,6 +265,7 @@ class DesignSearch:
                 "can grow without limit."
             )
         notes += [self._apart] * bool(self._apart and not self.limits.binding)
+        notes += [self.limits.note] * bool(self.limits.note and self.limits.binding)
         return notes + verdict.unscored(self.skipped) + self.notes
 
     def finish(

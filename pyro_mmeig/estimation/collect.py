@@ -37,26 +37,27 @@ _STATS = {
 
 def collect(found: Estimates, shape: torch.Size, designs: Designs, model_runs: int) -> EIGEstimate:
     """The estimate for a batch of designs. One that a limit left unscored has NaN."""
-    places = found.index if shape.numel() > len(found) else slice(None)
+    count, device = shape.numel(), designs.tensor.device
 
     def spread(values: np.ndarray, blank: Any) -> np.ndarray:
-        whole = np.full(shape.numel(), blank, values.dtype)
-        whole[places] = values
+        if count <= len(found):
+            return values.copy()
+        whole = np.full((*values.shape[:-1], count), blank, values.dtype)
+        whole[..., found.index] = values
         return whole
 
     def tensor(values: np.ndarray, blank: Any = math.nan) -> Tensor:
         dtype = designs.dtype if values.dtype.kind == "f" else None
-        whole = spread(values, blank).reshape(shape)
-        return torch.as_tensor(whole, dtype=dtype, device=designs.tensor.device)
+        whole = spread(values, blank).reshape((*values.shape[:-1], *shape))
+        return torch.as_tensor(whole, dtype=dtype, device=device)
 
     def each(field: Callable[[Report], Any], kind: type) -> np.ndarray:
         return np.array([field(report) for report in found.reports], kind)[found.origin]
 
-    numbers: dict[str, Any] = {}
-    for name, key in _COUNTS.items():
-        numbers[name] = tensor(each(lambda r: r.counts[key], np.int64), 0)  # noqa: B023
-    for name, key in _STATS.items():
-        numbers[name] = tensor(each(lambda r: r.stats.get(key, math.nan), float).clip(0))  # noqa: B023
+    counts = each(lambda r: [r.counts[key] for key in _COUNTS.values()], np.int64)
+    stats = each(lambda r: [r.stats.get(key, math.nan) for key in _STATS.values()], float)
+    numbers: dict[str, Any] = dict(zip(_COUNTS, tensor(counts.T, 0).unbind()))
+    numbers |= zip(_STATS, tensor(stats.T.clip(0)).unbind())
     roles, methods = found.report(0).roles, each(lambda r: r.method, object)
     diagnostics = Diagnostics(
         observation_labels=roles.outcomes,

@@ -116,9 +116,16 @@ class Race:
         self.skipped += len(self.survivors) - len(found)
         self._rounds_run[found.index] += 1
         self._merit[found.index] = standings.merit
-        kept = standings.contenders(_DROP, by_bounds)
-        self.survivors = found.index[kept]
-        self._standings = _Standings(*(column[kept] for column in vars(standings).values()))
+        self.survivors, self._standings = found.index, standings
+        self._keep(standings.contenders(_DROP, by_bounds))
+
+    def narrow(self, count: int) -> None:
+        """Keep no more than so many of the survivors: the best."""
+        self._keep(np.sort(np.argsort(-self._standings.merit, kind="stable")[:count]))
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self.survivors = self.survivors[rows]
+        self._standings = _Standings(*(column[rows] for column in vars(self._standings).values()))
 
     @property
     def doubtful(self) -> bool:

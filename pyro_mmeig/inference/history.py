@@ -20,6 +20,11 @@ IMPOSSIBLE = -1e30
 _CELLS = 2**19
 
 
+def result_key(design: Tensor, outcomes: Values) -> bytes:
+    """Equal for equal results of one kind."""
+    return b"".join(part.double().numpy().tobytes() for part in (design, *outcomes.values()))
+
+
 @dataclass
 class _Results:
     """The distinct results of one kind, and their places among the powers."""
@@ -65,7 +70,7 @@ class History:
     def place(self, kind: Likelihood, design: Tensor, outcomes: Values) -> int:
         """The position of a result among the powers."""
         results = self._results.setdefault(kind, _Results())
-        key = b"".join(part.double().numpy().tobytes() for part in (design, *outcomes.values()))
+        key = result_key(design, outcomes)
         if key not in results.places:
             results.places[key], self._size = self._size, self._size + 1
             results.designs.append(design)
@@ -97,7 +102,9 @@ class History:
         if not (possible := first > -math.inf).all():  # A likelihood may be undefined there.
             points = points.where(possible[:, None], points[first.argmax()])
         for batch, weights in self._batches(powers, len(points)):
-            total += weights @ batch.log_likelihood_table(points[None]).clamp_(min=IMPOSSIBLE)
+            total += weights @ batch.log_likelihood_table(points[None], audit).clamp_(
+                min=IMPOSSIBLE
+            )
             used.append(batch)
         self.undefined += sum(each.tally.nonfinite for each in used)
         for each in used[:2] if audit else ():

@@ -1,6 +1,6 @@
 """The likelihood of any design and outcome, at points that hold the lasting latents."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from pyro_mmeig.model.examine import examine
 from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, VIOLATIONS, Values
 from pyro_mmeig.model.history import lasting_latents
 from pyro_mmeig.model.layouts import Decoded
+from pyro_mmeig.model.rewrites.gridded import Gridded
 from pyro_mmeig.model.rewrites.unfold import whole_name
 from pyro_mmeig.model.roles import Names, Roles, relevant_sites
 from pyro_mmeig.model.runner import Runner
@@ -40,6 +41,8 @@ _MAX_COMPILED_CHOICES = 64
 _MAX_KINDS = 2048
 # Prior draws at which all kinds must agree on what is known before the experiment.
 _PROBES = 256
+# The mean and the largest error that a grid may leave in log likelihoods.
+_GRID_ERRORS = (0.002, 0.05)
 
 # The outcomes and the targets as the user named them.
 Labelling = tuple[Names | None, Names | None]
@@ -107,6 +110,26 @@ class Likelihood:
             plain = rows.integrand.log_density(points, rows.values, owners, Tally())
             if not agree(torch.stack(rows.log_density(points, owners)), torch.stack(plain)).all():
                 raise Declined("the compiled density differs from the model's at some designs")
+        if self.gridded:
+            self.check_grid(designs, points, outcomes)
+
+    @property
+    def gridded(self) -> bool:
+        """Whether a latent that is new in each experiment is summed over a grid."""
+        return isinstance(self.density.runner.model, Gridded)
+
+    def check_grid(self, designs: Tensor, points: Tensor, outcomes: Values) -> None:
+        """Decline unless finer grids give the same likelihood at every row."""
+        rows, owners, found = self.given(designs, outcomes), torch.arange(len(points)), []
+        assert isinstance(rows.runner.model, Gridded)
+        for rule in rows.runner.model.finer:
+            runner = rows.runner.at(rows.runner.design, apart=True)
+            runner.model = rule
+            form = replace(rows.integrand, runner=runner)
+            found.append(form.log_density(points, rows.values, owners, Tally())[1].exp())
+        errors = torch.stack(found).mean(0).log() - rows.log_density(points, owners)[1]
+        if not (errors.abs().max() < _GRID_ERRORS[1] and errors.abs().mean() < _GRID_ERRORS[0]):
+            raise Declined("a grid is too coarse for the latent that is new in each round")
 
     def plain(self, design: Tensor, outcomes: Values, point: Tensor) -> Tensor:
         """The log prior and log likelihood [2] of one row, from the model as it is now."""
@@ -119,6 +142,28 @@ class Likelihood:
             return torch.cat(form.log_density(point[None], rows, owner, self.density.tally))
         output = form.runner.single(form.score(), form.unpack(point) | values)
         return torch.stack([output[PRIOR] + form.offset, output[LIKELIHOOD]])
+
+
+def fleeting_numbers(runner: Runner, roles: Roles) -> list[str]:
+    """The continuous latents that are new in each experiment."""
+    sites, whole = runner.survey.sites, lasting_latents(runner.survey, roles.outcomes)
+    return [
+        n for n in roles.latents if whole_name(n) not in whole and sites[n].free_shape is not None
+    ]
+
+
+def on_a_grid(
+    runner: Runner, roles: Roles, targets: Names | None, others: Sequence[Tensor] = ()
+) -> tuple[Runner, Roles]:
+    """The same, with such a latent on a grid if it is one number and no target."""
+    names = fleeting_numbers(runner, roles)
+    if sum(runner.survey.sites[n].example.numel() for n in names) != 1 or roles.derived:
+        return runner, roles
+    if names[0] in (targets or ()) or whole_name(names[0]) != names[0]:
+        return runner, roles
+    model = Gridded(runner.model, names[0])
+    found = examine(model, runner.design, roles.outcomes, targets, others)
+    return found if found[0].model is model else (runner, roles)
 
 
 def lasting(runner: Runner, roles: Roles) -> Names:
@@ -250,6 +295,8 @@ class Likelihoods:
             else:
                 with sandbox(0, design.device):
                     runner, roles = examine(model, design, *self._labels)
+                    if isinstance(self._first[1].model, Gridded):
+                        runner, roles = on_a_grid(runner, roles, self._labels[1])
             try:
                 with sandbox(0, design.device):
                     self._densities[key] = self._kind(runner, roles, varying)

@@ -108,7 +108,7 @@ class Element:
         }
         for density in self.densities:
             rows = density.given(values | {DESIGN: widen(designs)})
-            tables.append(rows.log_likelihood_table(points[None]))
+            tables.append(rows.log_likelihood_table(points[None], audit))
             if audit:
                 rows.audit()
         return tables[0], tables[1]

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from pyro_mmeig.errors import Declined
-from pyro_mmeig.inference.history import IMPOSSIBLE, History
+from pyro_mmeig.inference.history import IMPOSSIBLE, History, result_key
 from pyro_mmeig.inference.likelihoods import Likelihood
 from pyro_mmeig.inference.peaks import Peaks, find_peaks
 from pyro_mmeig.inference.proposal import Blend, Proposal, crossed
@@ -41,6 +41,8 @@ _COPIES = 0.005
 # And while the draws lack this much mass where the proposals are so many times too few.
 _LACKING, _HEAVY = 0.004, 2.0
 _MAX_STAGES = 200
+# Results whose likelihoods a generation remembers.
+_KEPT_TABLES = 128
 # The share of prior draws that may have been rounded to one extreme value.
 _ROUNDED = 0.005
 # A search climbs from the likeliest few of many prior draws, from plain ones, and from the draws.
@@ -104,6 +106,11 @@ class Generation:
     exact: bool = False
 
     @cached_property
+    def tables(self) -> dict[tuple[Likelihood, bytes], Tensor]:
+        """The log likelihoods of listed results so far, since those tend to come again."""
+        return {}
+
+    @cached_property
     def originals(self) -> Tensor:
         """For each point, a number that it shares only with its copies."""
         return keys_of(self.points).unique(return_inverse=True)[1]
@@ -147,7 +154,7 @@ class Particles:
         """Unnormalised."""
         return self.likelihood - self.generation.followed
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
         """The log probability of all the data."""
         total = float(self.log_weights.logsumexp(0))
@@ -166,7 +173,7 @@ class Particles:
     def table(self, kind: Likelihood, design: Tensor, outcomes: Values) -> Tensor:
         """The log likelihood of a result at each draw."""
         rows = kind.given(design[None], {name: value[None] for name, value in outcomes.items()})
-        table = rows.log_likelihood_table(self.generation.points[None])[0]
+        table = rows.log_likelihood_table(self.generation.points[None], watched=False)[0]
         self.history.undefined += rows.tally.nonfinite
         return table
 
@@ -174,10 +181,11 @@ class Particles:
         self, kind: Likelihood, design: Tensor, outcomes: Values
     ) -> tuple["Particles", Tensor]:
         """The same draws with one more result, and its `table`."""
-        table, place = (
-            self.table(kind, design, outcomes),
-            self.history.place(kind, design, outcomes),
-        )
+        known, key = self.generation.tables, (kind, result_key(design, outcomes))
+        table = known[key] if key in known else self.table(kind, design, outcomes)
+        if kind.states is not None and len(known) < _KEPT_TABLES and not self.history.undefined:
+            known[key] = table
+        place = self.history.place(kind, design, outcomes)
         counts = pad(self.counts, (0, max(place + 1 - len(self.counts), 0)))
         counts[place] += 1
         total = self.likelihood + table.clamp(min=IMPOSSIBLE)

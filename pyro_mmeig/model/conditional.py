@@ -313,8 +313,8 @@ class Conditional:
                 result[..., rows] = part
         return tuple(results)
 
-    def log_likelihood_table(self, points: Tensor) -> Tensor:
-        """Log likelihood [size, count] at `points` [size or 1, count, dim]."""
+    def log_likelihood_table(self, points: Tensor, watched: bool = True) -> Tensor:
+        """Log likelihood [size, count] at `points` [size or 1, count, dim], `watched` for audit."""
         count = points.shape[1]
         if len(points) > 1 or not self.values:
             owners = torch.arange(self.size, device=self.device).repeat_interleave(count)
@@ -323,7 +323,8 @@ class Conditional:
         if self.program is None:
             return self.integrand.table(points[0], self.values, self.tally)
         self.tally.work += self.cost.table(self.size, count)
-        self.watch(points[0], torch.arange(count) % self.size)
+        if watched:
+            self.watch(points[0], torch.arange(count) % self.size)
         table = self.program.tabulate(points[0], self.columns)
         return defined(torch.zeros(()), table, self.tally)[1]
 

@@ -30,10 +30,11 @@ class Mean:
 
 def standard_error(replicates: Any) -> Any:
     """That of the mean of independent estimates along the last axis of a tensor or an array."""
-    spread = (
-        replicates.std(-1, ddof=1) if isinstance(replicates, np.ndarray) else replicates.std(-1)
-    )
-    return spread / math.sqrt(replicates.shape[-1])
+    count = replicates.shape[-1]
+    if not isinstance(replicates, np.ndarray):
+        return replicates.std(-1) / math.sqrt(count)
+    offsets = replicates - replicates.sum(-1, keepdims=True) / count  # `std` is slow on few.
+    return np.sqrt(np.square(offsets).sum(-1) / (count * (count - 1)))
 
 
 def mean_of(values: Tensor, replicate: Tensor, shift: float = 0.0, floor: float = 0.0) -> Mean:

@@ -16,14 +16,16 @@ class Budget:
     deadline cannot favour the samples that are quick to estimate.
 
     Attributes:
+        start: When the call began, by `time.perf_counter`.
         share: The part of the limits that the present stage may use.
         binding: Whether a limit has made any work stop early.
+        note: What to say then, if the caller did not set the limit.
         pace: What a nominal second last cost, which is a new run's first guess.
     """
 
     def __init__(self, seconds: float | None = None, runs: int | None = None) -> None:
-        self._start, self.runs, self.share, self.binding = time.perf_counter(), 0, 1.0, False
-        self.pace = np.array([1.0, 0.0])
+        self.start, self.runs, self.share, self.binding = time.perf_counter(), 0, 1.0, False
+        self.pace, self.note = np.array([1.0, 0.0]), ""
         self.limits = np.array([seconds or math.inf, runs or math.inf])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -43,7 +45,7 @@ class Budget:
 
     def spent(self) -> np.ndarray:
         """Seconds and runs so far."""
-        return np.array([time.perf_counter() - self._start, self.runs])
+        return np.array([time.perf_counter() - self.start, self.runs])
 
     def affords(self, cost: np.ndarray) -> float:
         """How many times a cost fits in what is left."""

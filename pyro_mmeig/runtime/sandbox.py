@@ -85,6 +85,7 @@ def resolve_seed(seed: int | None) -> int:
     return check_count("seed", seed, minimum=0)
 
 
+@functools.lru_cache(maxsize=256)
 def derive_seed(*path: int) -> int:
     """An independent seed for each distinct path of non-negative integers."""
     words = np.random.SeedSequence([len(path), *path]).generate_state(1, np.uint64)

@@ -21,6 +21,10 @@ from pyro_mmeig.model.structured import Designs
 from pyro_mmeig.runtime.sandbox import derive_seed, sandbox
 from pyro_mmeig.study.posterior import StudyPosterior
 
+# Seconds for a suggestion that integrates over the latents of every past round, unless a limit is
+# given. Its cost grows steeply with the rounds.
+_PATIENCE = 10.0
+
 
 class _Mixed(Exception):
     """The particles score a design given the pending ones, and other methods along with them."""
@@ -56,7 +60,8 @@ class NextRound(Problem):
                 raise Declined("the particles run on another engine, or have declined")
             with sandbox(derive_seed(setup.seed), near.tensor.device):
                 particles.follow(rounds, near, 1)
-                self.memo[SampleReuse] = self.samples = particles.samples(pending, self.seed)
+                self.samples = particles.samples(pending, self.seed, self.budget)
+            self.memo[SampleReuse] = self.samples
             self._faults, self.first = particles.faults(), SampleReuse
         except (Declined, Disagreement) as reason:
             self.memo[SampleReuse] = str(reason)
@@ -79,6 +84,14 @@ class NextRound(Problem):
         """
         if self._pending and self.samples:
             raise _Mixed
+        fleeting = self._posterior.particles.fleeting
+        if fleeting and self.options.automatic and not self.budget.limited:
+            self.options = replace(self.options, max_seconds=_PATIENCE)
+            self.budget.limits[0] = _PATIENCE
+            self.budget.note = (
+                f"The latents {fleeting} are new in each round, which is slow, so the study set "
+                f"max_seconds={_PATIENCE:.0f}. Integrate them out of the model to make it quick."
+            )
         return self._extended
 
     def _anew(self, pending: Sequence[Designs], near: Designs) -> "NextRound":

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -161,6 +162,7 @@ class SequentialDesign:
         """
         if (bounds is not None or initial is not None) == (candidates is not None):
             raise EIGError("Pass either candidates, or bounds=(low, high), to suggest().")
+        began = time.perf_counter()
         wanted, options = Objective(cost, budget, per_cost, objective), self._options | options
         started = [self._one(design) for design in self._each("pending", pending)]
         path = len(self._rounds), *[len(started)] * bool(started)
@@ -170,7 +172,9 @@ class SequentialDesign:
 
         def posed(near: Designs, keywords: dict[str, Any]) -> NextRound:
             checked = Options.from_keywords(keywords)
-            return NextRound(self._posterior, self._rounds, started, near, checked, seed)
+            problem = NextRound(self._posterior, self._rounds, started, near, checked, seed)
+            problem.budget.start = began  # Reading the candidates counts too.
+            return problem
 
         if candidates is not None:
             Options.from_keywords(options)
@@ -200,6 +204,7 @@ class SequentialDesign:
                 "objective": objective,
             }
             asked |= {"bounds": bounds, "seed": seed, **options}
+            asked["max_seconds"] = problem.options.max_seconds
             return optimize_design(model, initial, outcomes, targets, **asked)
 
         plain = {n: value for n, value in options.items() if n not in {"constraint", *_ASCENT}}

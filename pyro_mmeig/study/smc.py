@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,13 @@ from pyro_mmeig.errors import Declined, Disagreement, EIGError
 from pyro_mmeig.estimation.verdict import posterior_faults
 from pyro_mmeig.inference.data import Posterior, as_written, described
 from pyro_mmeig.inference.history import History
-from pyro_mmeig.inference.likelihoods import Likelihood, Likelihoods, lasting
+from pyro_mmeig.inference.likelihoods import (
+    Likelihood,
+    Likelihoods,
+    fleeting_numbers,
+    lasting,
+    on_a_grid,
+)
 from pyro_mmeig.inference.particles import Particles, evenly
 from pyro_mmeig.inference.peaks import find_peaks
 from pyro_mmeig.inference.pending import Future, with_experiment
@@ -29,6 +36,7 @@ from pyro_mmeig.model.rewrites.unfold import whole_names
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sites import DESIGN
 from pyro_mmeig.model.structured import Designs, specialised
+from pyro_mmeig.runtime.budget import Budget
 from pyro_mmeig.runtime.sandbox import derive_seed
 from pyro_mmeig.study.observations import Entry, checked_outcomes
 from pyro_mmeig.study.refit import Setup
@@ -43,6 +51,8 @@ _FIRST_SEARCH = 12
 THOROUGH = 16
 # A reading is examined if its log density is this much lower than is usual in so many rounds.
 _LOWER, _COMPARED = 3.0, 16
+# Draws at which the grid for a round's own latent is checked.
+_ON_THE_GRID = 32
 
 
 def _search_is_due(rounds: int) -> bool:
@@ -93,20 +103,23 @@ class _Sampler:
         runner = self.kind(one).density.runner
         return runner.at(one.tensor[0].detach().to(runner.design.dtype))
 
-    def _checkpoint(self, one: Designs, outcomes: Values, table: Tensor) -> _Checkpoint:
+    def _checkpoint(
+        self, kind: Likelihood, design: Tensor, outcomes: Values, table: Tensor
+    ) -> _Checkpoint:
         """That of a result, given its log likelihood at every draw."""
-        born, design = self.particles.generation, one.tensor[0].detach()
-        index = int(table.isfinite().roll(-self.rounds).byte().argmax() + self.rounds) % len(table)
+        born, finite = self.particles.generation, np.flatnonzero(np.isfinite(table.numpy()))
+        index = int(finite[self.rounds % len(finite)]) if len(finite) else 0
         densities = torch.stack([born.log_prior[index], table[index]])
-        return _Checkpoint(self.kind(one), design, outcomes, born.points[index], densities)
+        return _Checkpoint(kind, design, outcomes, born.points[index], densities)
 
     def watch(self, designs: Designs) -> None:
         """Before any round, take a checkpoint from a design that is only being considered."""
         if not self._checkpoints:
-            sites = self.kind(designs).density.runner.survey.sites
+            kind, design = self.kind(designs), designs.tensor[0].detach()
+            sites = kind.density.runner.survey.sites
             examples = {name: sites[name].example for name in self.likelihoods.roles.outcomes}
-            table = self.particles.table(self.kind(designs), designs.tensor[0].detach(), examples)
-            self._checkpoints.append(self._checkpoint(designs, examples, table))
+            table = self.particles.table(kind, design, examples)
+            self._checkpoints.append(self._checkpoint(kind, design, examples, table))
 
     def current(self, count: int = 1) -> bool:
         """Whether the model still gives the densities of the latest round, and of some others."""
@@ -115,21 +128,31 @@ class _Sampler:
 
     def advance(self, one: Designs, outcomes: Values) -> None:
         """Take in one more round."""
-        sites = self.kind(one).density.runner.survey.sites
+        kind, design = self.kind(one), one.tensor[0].detach()
+        sites = kind.density.runner.survey.sites
         if set(outcomes) != set(self.likelihoods.roles.outcomes):
             raise Declined("a round has other outcomes than the first")
         outcomes = {n: outcomes[n].to(sites[n].example) for n in self.likelihoods.roles.outcomes}
-        reweighted, table = self.particles.after(self.kind(one), one.tensor[0].detach(), outcomes)
-        checkpoint = self._checkpoint(one, outcomes, table)
+        reweighted, table = self.particles.after(kind, design, outcomes)
+        checkpoint = self._checkpoint(kind, design, outcomes, table)
         self.rounds, self._foreseen = self.rounds + 1, ([], [])
         self.reseed()
         self._forecasts.append(reweighted.log_evidence - self.particles.log_evidence)
         # What the draws take for an outlier may be the first sign of another mode.
-        doubted = checkpoint.kind.forgiving and (self.rounds < _FIRST_SEARCH or self._unusual())
+        doubted = kind.forgiving and (self.rounds < _FIRST_SEARCH or self._unusual())
         self.particles = reweighted.refreshed(doubted or _search_is_due(self.rounds))
         self._checkpoints.append(checkpoint)
+        if kind.gridded:  # As the posterior moves, earlier readings may come to lie in a tail.
+            self._check_grid(self._checkpoints[0 if _search_is_due(self.rounds) else -1 :])
         if self.particles.history.undefined:  # The full estimator counts and reports these.
             raise Declined("the likelihood is undefined at some draws")
+
+    def _check_grid(self, rounds: Sequence[_Checkpoint]) -> None:
+        count = max(_ON_THE_GRID // len(rounds), 4)
+        points = self.particles.generation.points[evenly(self.particles.log_weights, count)]
+        for past in rounds:
+            outcomes = {n: value.expand(count, *value.shape) for n, value in past.outcomes.items()}
+            past.kind.check_grid(past.design.expand(count, *past.design.shape), points, outcomes)
 
     def futures(self, pending: Sequence[Designs]) -> list[tuple[Future, Scorer]]:
         """What may come of some experiments. Those of the last call are not simulated again."""
@@ -178,10 +201,14 @@ class _Sampler:
 
 
 class ParticlePosterior:
-    """A `CarriedPosterior` as the particles of an SMC sampler."""
+    """A `CarriedPosterior` as the particles of an SMC sampler.
+
+    Attributes:
+        fleeting: The continuous latents that are new in each round, once the model is examined.
+    """
 
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+        self._setup, self.fleeting = setup, list[str]()
         self._likelihoods: Likelihoods | None = None
         self.forget()
 
@@ -201,6 +228,8 @@ class ParticlePosterior:
         kind, model = specialised(near.model, first)
         others = spread_over(near.tensor) if near.items is None else ()
         runner, roles = examine(model, first, *setup.labels, others)
+        self.fleeting = fleeting_numbers(runner, roles)
+        runner, roles = on_a_grid(runner, roles, setup.labels[1], others)
         runner.engine, targets = setup.engine, setup.labels[1]
         shared = lasting(runner, roles)
         if setup.chosen.names & set(shared):
@@ -254,9 +283,9 @@ class ParticlePosterior:
             notes += map(entry.about, self._sampler.surprises(before))
         return rounds, notes
 
-    def samples(self, pending: Sequence[Designs], seed: int) -> ParticleSamples:
+    def samples(self, pending: Sequence[Designs], seed: int, budget: Budget) -> ParticleSamples:
         """The draws on which to choose the next design. Call inside a sandbox."""
-        return ParticleSamples(self._sampler.futures(pending), seed)
+        return ParticleSamples(self._sampler.futures(pending), seed, budget)
 
     def _values(self, particles: Particles) -> Values:
         prior, roles = self._sampler.likelihoods.prior, self._sampler.likelihoods.roles
@@ -281,6 +310,8 @@ class ParticlePosterior:
         """From a thorough search and more draws. The particles stay as they are."""
         if self._setup.num_starts:
             raise Declined("num_starts fixes the search")
+        if self.fleeting:
+            raise Declined("the draws lack the latents of each round")
         particles, peaks = self._sampler.particles, None
         if self._described and self._described[0] is particles:
             return self._described[1]

@@ -12,7 +12,8 @@ import truths
 from scipy import special, stats
 
 import pyro_mmeig
-from pyro_mmeig import EIGError, SequentialDesign, problems
+from pyro_mmeig import EIGError, EIGWarning, SequentialDesign, problems
+from pyro_mmeig.runtime.budget import Budget
 
 UNIT = dist.Normal(0.0, 1.0)
 CURVE = adaptive.PSYCHOMETRIC
@@ -134,6 +135,23 @@ def test_latents_that_are_new_in_every_round():
     for y in (1.0, 2.0):
         study.observe(0.8, y)
     assert study.summary()["x"].mean == pytest.approx(1.0, abs=0.03)
+    assert study.information_gained == pytest.approx((math.log(3) + 1 / 3) / 2, abs=0.03)
+    result = study.suggest([0.8, 2.0])
+    assert result.index == 0 and result.estimate.method == "shared"
+    assert abs(result.eig - math.log(4 / 3) / 2) < 3 * result.stderr + 0.002
+    assert "own in round 2" in study.posterior.sample(1)
+
+
+def test_a_grid_that_is_too_coarse_for_a_rounds_latent_is_not_used():
+    def model(spread):
+        own = pyro.sample("own", dist.Normal(pyro.sample("x", UNIT), spread))
+        pyro.sample("y", dist.Normal(own, 0.01))
+
+    study = SequentialDesign(model, "y", seed=0)
+    result = study.suggest([1.0, 2.0])
+    assert result.estimate.method != "shared"
+    assert abs(result.eig - math.log(2) / 2) < 3 * result.stderr + 1e-3
+    study.observe(result, 1.0)
     with pytest.raises(EIGError, match="summary"):
         _ = study.information_gained
 
@@ -199,3 +217,21 @@ def test_a_parameter_out_of_range_is_not_hidden_by_shared_draws():
 
     with pytest.warns(pyro_mmeig.EIGWarning, match="invalid parameter"):
         pyro_mmeig.eig(model, torch.linspace(0.5, 1.3, 9), design_batch_dims=1, seed=0)
+
+
+def test_a_deadline_that_cuts_a_race_short_keeps_its_leader(monkeypatch):
+    def model(gain):
+        pyro.sample("y", dist.Bernoulli(logits=gain * pyro.sample("x", UNIT)))
+
+    monkeypatch.setattr(Budget, "refuses", lambda self, cost: True)
+    assert SequentialDesign(model, seed=0).suggest(torch.linspace(0, 3, 500)).design > 2.9
+
+
+def test_a_deadline_holds_while_a_long_list_is_screened():
+    def model(gain):
+        pyro.sample("y", dist.Normal(gain * pyro.sample("x", UNIT), 1.0))
+
+    with pytest.warns(EIGWarning, match="never scored"):
+        study = SequentialDesign(model, seed=0, max_seconds=1e-6)
+        result = study.suggest(torch.linspace(0, 3, 5000))
+    assert result.design > 2.8 and len(result.history[0].designs) < 100

@@ -66,6 +66,16 @@ def test_the_eig_is_right(name):
     assert abs(result.eig - truth()) < 3 * result.stderr + 0.01 * truth()
 
 
+def test_the_bounds_hold_for_a_precise_reading_with_heavy_tails():
+    def model(noise):
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Cauchy(0.0, 1.0)), noise))
+
+    truth = stats.cauchy.entropy() - stats.norm(0, 1e-4).entropy()
+    found = [SequentialDesign(model, seed=seed).suggest([1e-4]).estimate for seed in range(4)]
+    assert {each.method for each in found} == {"shared"}
+    assert np.mean([e.lower for e in found]) < truth < np.mean([e.upper for e in found])
+
+
 def test_precise_readings_in_a_row():
     def model(noise):
         pyro.sample("y", dist.Normal(pyro.sample("x", UNIT), noise))

@@ -420,9 +420,9 @@ class Grouped(Conditional):
         joint, prior = sums[:, :, :-1].logsumexp(1).sum(1) + sums[:, 0, -1]
         return prior + self.integrand.offset, (joint - prior).where(joint > -math.inf, -math.inf)
 
-    def log_likelihood_table(self, points: Tensor) -> Tensor:
+    def log_likelihood_table(self, points: Tensor, watched: bool = True) -> Tensor:
         if not self.integrand.discrete:
-            return super().log_likelihood_table(points)
+            return super().log_likelihood_table(points, watched)
         owners = torch.arange(self.size, device=self.device).repeat_interleave(points.shape[1])
         flat = points.expand(self.size, -1, -1).flatten(0, 1)
         return self.log_density(flat, owners)[1].reshape(self.size, -1)

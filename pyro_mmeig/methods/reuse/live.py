@@ -1,6 +1,7 @@
 """A study's particles as the samples to reuse. One half chooses, and the other measures."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,8 @@ from pyro_mmeig.methods.reuse.samples import HOPELESS, PriorSamples, Stage
 from pyro_mmeig.methods.reuse.scorer import Effort, Scorer
 from pyro_mmeig.methods.reuse.tables import Scores, averaged
 from pyro_mmeig.model.structured import Designs
+from pyro_mmeig.numerics.replicates import least_error
+from pyro_mmeig.runtime.budget import Budget
 from pyro_mmeig.runtime.sandbox import derive_seed
 
 # A study whose first table would be larger than this starts with a quarter of its draws.
@@ -26,7 +29,7 @@ _CHOOSING, _MEASURING = 64, (256, 2048)
 _ROUGH_DRAWS, _RANKED = (256, 1024), 1.0
 # Draws of the nuisances for each of the targets at later attempts.
 _MEMBERS = (128, 512)
-# Designs that reach the last stage of a race, if their outcomes are too many to list.
+# Designs that reach the last stage of a race.
 FINALISTS = 8
 # A longer list than this is screened. Its designs are scored in blocks that start at this size.
 _LONG, _BLOCK = 512, 32
@@ -41,10 +44,10 @@ _ENOUGH = (0.05, 0.2)
 class ParticleSamples(PriorSamples):
     """Each future has a scorer of its own. Without pending experiments there is one."""
 
-    def __init__(self, futures: Sequence[tuple[Future, Scorer]], seed: int) -> None:
+    def __init__(self, futures: Sequence[tuple[Future, Scorer]], seed: int, budget: Budget) -> None:
         super().__init__(futures[0][1], seed)
         self._futures, self._particles = futures, futures[0][0].particles
-        self._half = -(-len(self._particles.likelihood) // 2)
+        self._half, self._budget = -(-len(self._particles.likelihood) // 2), budget
         self._results: dict[tuple[Future, bool], Results] = {}
 
     def _foreseen(self, future: Future, measuring: bool) -> Results | None:
@@ -79,38 +82,38 @@ class ParticleSamples(PriorSamples):
                 return replace(found, value=np.minimum(found.value, found.lower + _RANKED / 2))
         raise Declined("the data are too precise for the draws to rank designs")
 
-    def _listed(self, designs: Designs) -> bool:
-        with self._sandbox():
-            kinds = self._scorer.kinds(designs, self._particles)
-        return all(kind.states is not None for kind, _ in kinds)
-
     def _screen(self, designs: Designs, race: Race, options: Options) -> None:
         """Score designs in the order of their ceilings, until no other could lead."""
-        parts = []
+        parts, budget = [], self._budget
         with self._sandbox():
             for future, scorer in self._futures:
                 scorer.adopt(self._scorer)
-                parts.append(
-                    scorer.ceilings(designs, future.particles, self._foreseen(future, False))
-                )
+                results = self._foreseen(future, False)
+                parts.append(scorer.ceilings(designs, future.particles, results, budget))
         ceilings = np.mean(parts, 0) / race.prices
-        waiting = race.survivors[np.argsort(-ceilings[race.survivors], kind="stable")]
-        if ceilings[waiting[-1]] == np.inf:
+        reached = race.survivors[~np.isnan(ceilings[race.survivors])]
+        if (ceilings[reached] == np.inf).all():
             return
+        waiting = reached[np.argsort(-ceilings[reached], kind="stable")]
         merit, size = np.full(len(designs), -np.inf), _BLOCK
         while len(waiting):
             block, waiting, size = np.sort(waiting[:size]), waiting[size:], 2 * size
+            before = budget.spent()
             found = self.roughly(designs, options, block)
             merit[block] = found.value / race.prices[block]
             leader = merit.argmax()
             # A ceiling that the leader passes is no bound, and all are taken to be as much too low.
             waiting = waiting[ceilings[waiting] > min(merit[leader], ceilings[leader])]
-        race.survivors = np.sort(np.argsort(-merit)[:FINALISTS])
+            cost = (budget.spent() - before) * min(size, len(waiting)) / len(block)
+            if budget.refuses(cost):
+                break
+        race.skipped += len(race.survivors) - len(reached) + len(waiting)
+        race.survivors = np.sort(np.argsort(-merit)[: min(FINALISTS, len(reached))])
 
     def for_racing(self, designs: Designs, race: Race, options: Options) -> Iterator[Stage]:
-        particles, half, listed = self._particles, self._half, self._listed(designs)
-        full = Effort(0, half, _CHOOSING)
-        with self._sandbox():
+        particles, half = self._particles, self._half
+        full, nuisances = Effort(0, half, _CHOOSING), self._scorer.likelihoods.nuisances
+        with nullcontext() if self._scorer.knows(designs) else self._sandbox():
             rows = self._scorer.rows(designs, particles, full)
         if len(race.survivors) > _LONG and rows > FINALISTS * len(designs):
             self._screen(designs, race, options)
@@ -119,11 +122,13 @@ class ParticleSamples(PriorSamples):
             yield Stage(particles, full, kept=few or len(race.survivors) > FINALISTS)
         else:
             yield Stage(particles, replace(full, stop=half // 4), kept=True)
-            if not listed or self._scorer.likelihoods.nuisances:
+            last, cheap = race.rounds[-1], self._scorer.summed and not nuisances
+            # If no design tells anything yet, a rare event may decide, which takes all the draws.
+            if not cheap or last.value.max() > least_error(last.unseen.max()):
                 self._narrow(race)
             yield Stage(particles, full)
         last = race.rounds[-1]
-        if self._scorer.likelihoods.nuisances and (last.upper - last.lower).max() > _WIDE:
+        if nuisances and (last.upper - last.lower).max() > _WIDE:
             self._narrow(race)
             yield Stage(particles, replace(full, members=_MEMBERS[0]))
 
@@ -131,9 +136,7 @@ class ParticleSamples(PriorSamples):
         """Keep the leaders, unless the draws are too coarse to tell which those are."""
         last = race.rounds[-1]
         if (last.upper - last.lower).max() < HOPELESS:
-            race.survivors = np.sort(
-                np.intersect1d(race.result().ranking[:FINALISTS], race.survivors)
-            )
+            race.narrow(FINALISTS)
 
     def for_estimating(self, designs: Designs, count: int) -> Iterator[Stage]:
         first, second = (Effort(self._half, 2 * self._half, count) for count in _MEASURING)

@@ -95,7 +95,7 @@ def _gridded(
         outcomes[name] = flat[:, : example.numel()].reshape(-1, *example.shape).to(example)
         flat = flat[:, example.numel() :]
     rows = kind.given(designs.repeat_interleave(counts[0][0].numel(), 0), outcomes)
-    table = rows.log_likelihood_table(points[None]).unflatten(0, (len(designs), -1))
+    table = rows.log_likelihood_table(points[None], audit).unflatten(0, (len(designs), -1))
     if audit:
         rows.audit()
     return table.add_(torch.stack(steps).log().sum(0)[:, None, None])

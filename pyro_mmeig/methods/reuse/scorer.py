@@ -20,6 +20,7 @@ from pyro_mmeig.model.discrete import keys_of
 from pyro_mmeig.model.structured import Designs
 from pyro_mmeig.numerics.mixture import pick
 from pyro_mmeig.numerics.uniforms import REPLICATES
+from pyro_mmeig.runtime.budget import Budget
 from pyro_mmeig.runtime.sandbox import derive_seed
 
 # Cells in one table, and in all that are kept.
@@ -31,8 +32,6 @@ _DRAWS_PER_GROUP = 8
 # Nats from which spacings rank designs better than a table of sampled outcomes, and from which
 # they measure one better. Their own error is a few hundredths.
 _SPACED = (0.3, 1.5)
-# A table whose bounds are further apart than this gives way to them too.
-_SPACED_GAP = 0.06
 # Nodes that a grid is expected to need, and the draws behind a ceiling.
 _USUAL_NODES, _CEILING_DRAWS = 16, 128
 
@@ -90,6 +89,10 @@ class Scorer:
         """Whether the compiled engine serves for them."""
         return all(kind.density.compiled for kind, _ in self._kinds)
 
+    def knows(self, designs: Designs) -> bool:
+        """Whether these are the latest designs, whose `kinds` take no run of the model."""
+        return designs is self._designs
+
     def adopt(self, other: "Scorer") -> None:
         """Take the designs that another has held against the model."""
         if other._designs is not self._designs:
@@ -98,7 +101,7 @@ class Scorer:
 
     def kinds(self, designs: Designs, particles: Particles) -> list[tuple[Likelihood, np.ndarray]]:
         """The kinds among some designs. Each new design is held against the model."""
-        if designs is not self._designs:
+        if not self.knows(designs):
             kinds = self.likelihoods.kinds(designs.model, designs.tensor.detach(), self._live)
             for kind, places in kinds:
                 if len(places) > 1 or kind not in self._audited:
@@ -175,7 +178,8 @@ class Scorer:
         if effort.thinned and not born.exact:
             return draws, draws.log_weights
         weights = particles.log_weights[slice(None) if born.exact else slice(*span)]
-        return draws, pad(weights, (0, len(draws.points) - len(weights)), value=-torch.inf)
+        spare = len(draws.points) - len(weights)
+        return draws, pad(weights, (0, spare), value=-torch.inf) if spare else weights
 
     def rows(self, designs: Designs, particles: Particles, effort: Effort) -> int:
         """How many outcomes a table of all the designs has."""
@@ -185,9 +189,12 @@ class Scorer:
         )
 
     def ceilings(
-        self, designs: Designs, particles: Particles, results: Results | None
+        self, designs: Designs, particles: Particles, results: Results | None, budget: Budget
     ) -> np.ndarray:
-        """About the most that each design could tell. Infinite, if its outcome has no moments."""
+        """About the most that each design could tell.
+
+        It is infinite if the outcome has no moments, and NaN if there was no time for it.
+        """
         self._weighted(particles, Effort(0, REPLICATES, 0))
         born, found = particles.generation, np.full(len(designs), np.inf)
         part = slice(None) if born.exact else slice(_CEILING_DRAWS)
@@ -197,7 +204,7 @@ class Scorer:
             if kind.elements and len(points) * len(places) * 3 <= _KEPT_CELLS:
                 if kind not in self._ceilings:
                     self._ceilings[kind] = Ceilings(kind, designs.tensor.detach()[places], points)
-                found[places] = self._ceilings[kind].under(weights)
+                found[places] = self._ceilings[kind].under(weights, budget)
         return found
 
     def scores(
@@ -214,12 +221,12 @@ class Scorer:
         They are averaged over any `results` of pending experiments.
         """
         tensor = designs.tensor.detach()
-        if effort.thinned and designs is not self._designs:
+        if effort.thinned and not self.knows(designs):
             kinds = self.likelihoods.kinds(designs.model, tensor, self._live)
         else:
             kinds = self.kinds(designs, particles)
         draws, weights = self._weighted(particles, effort)
-        cases = weights + results.log_likelihoods(draws.points) if results else weights[None]
+        cases = [*weights + results.log_likelihoods(draws.points)] if results else [weights]
         shares, drawn = (results.shares.numpy(), results.drawn) if results else (np.ones(1), 1)
         parts, order, keep = [], [], (keep or len(chosen) == 1) and not effort.thinned
         for kind, places in kinds:
@@ -233,6 +240,8 @@ class Scorer:
                 for own, table in self._kept(kind, tensor[some], draws, effort, keep):
                     order.append(some[own])
                     parts.append(averaged([*map(table.scores, cases)], shares, drawn))
+        if len(parts) == 1 and np.array_equal(order[0], chosen):
+            return parts[0]
         back = np.concatenate(order).argsort()
         return Scores(*(np.concatenate(column)[back] for column in zip(*parts)))
 
@@ -278,7 +287,7 @@ class Scorer:
             found = spaced.first
             if found.value.max() > _SPACED[effort.start > 0]:
                 return [*parts, (rest, spaced)]
-            gap = max((found.upper - found.lower).max(), _SPACED_GAP)
+            gap = (found.upper - found.lower).max()
         torch.default_generator.manual_seed(seed)
         step, tables = max(_TABLE_CELLS // (effort.outcomes * len(draws.points)), 1), []
         for own in np.split(rest, range(step, len(rest), step)):

@@ -19,10 +19,13 @@ from pyro_mmeig.numerics.replicates import SMALL_SAMPLE, standard_error, unseen_
 from pyro_mmeig.numerics.uniforms import REPLICATES, sobol
 
 # Neighbours on each side: for the estimate, then at a finer and a coarser resolution. Structure
-# that one of them cannot see sets them apart, so their range stands for the bounds.
+# that one of them cannot see sets them apart, so the bounds take in all three.
 _WINDOWS = (8, 2, 24)
 # What the corrections for the size of a window may leave, in nats.
 _LEAST_ERROR = 0.008
+# The correction for uneven gaps is this for random draws, and nothing for a lattice. A study's
+# draws lie between, at a place that is only estimated, so each bound allows for all of it.
+_ALLOWANCE = 1 / (4 * _WINDOWS[0])
 
 
 def takes(kind: Likelihood, draws: Draws) -> bool:
@@ -81,14 +84,16 @@ class Spacings:
         self._order = values.numpy()[:, kept].argsort(1)
         self._sorted = np.take_along_axis(values.numpy()[:, kept], self._order, 1)
         self._slopes = np.take_along_axis(slopes.numpy()[:, kept], self._order, 1)
+        edge = np.ones((len(designs), 1), bool)
+        self._rises = np.hstack([edge, self._sorted[:, 1:] > self._sorted[:, :-1], edge])
+        self._atoms = ~(self._rises[:, :-1] & self._rises[:, 1:])
         self._log_weights, self.first = draws.log_weights, self._scores(draws.log_weights)
 
     def _log_densities(self, weights: np.ndarray) -> np.ndarray:
         """Those [windows, designs, draws] of the sorted outcomes, given their weights."""
         values, size = self._sorted, self._sorted.shape[1]
         places, edge = np.arange(size), np.ones((len(values), 1), bool)
-        rises = np.hstack([edge, values[:, 1:] > values[:, :-1], edge])
-        atoms = ~(rises[:, :-1] & rises[:, 1:])
+        rises, atoms = self._rises, self._atoms
         # A run is one atom, or all the draws between two. No window reaches beyond its run.
         cuts = rises & np.hstack([edge, atoms[:, 1:] | atoms[:, :-1], edge])
         first = np.maximum.accumulate(places * cuts[:, :-1], 1)
@@ -138,6 +143,7 @@ class Spacings:
         spread = REPLICATES * ((terms[0] - values[0, :, None]) * weights) @ self._blocks
         stderr, unseen = SMALL_SAMPLE * standard_error(spread), unseen_information(1 / len(weights))
         stderr = np.hypot(stderr, _LEAST_ERROR)
-        bounds = values.min(0), values.max(0)
+        allowance = _ALLOWANCE * weights[self._order].sum(1, where=~self._atoms)
+        bounds = values.min(0) - allowance, values.max(0) + allowance
         replicates = values[0, :, None] + spread
         return Scores(values[0], stderr, *bounds, replicates, np.full(len(spread), unseen))

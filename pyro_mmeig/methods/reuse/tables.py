@@ -84,7 +84,7 @@ def listed(kind: Likelihood, designs: Tensor, draws: Draws, audit: bool) -> Tens
     count = kind.num_rows(0)
     outcomes = {name: torch.cat([value] * len(designs)) for name, value in kind.states.items()}
     rows = kind.given(designs.repeat_interleave(count, 0), outcomes)
-    table = rows.log_likelihood_table(draws.points[None]).unflatten(0, (-1, count))
+    table = rows.log_likelihood_table(draws.points[None], audit).unflatten(0, (-1, count))
     if audit:
         rows.audit()
     totals = table.float().exp_().sum(1)
@@ -152,7 +152,8 @@ class Table:
     def _pooled(self, terms: np.ndarray) -> np.ndarray:
         """[blocks, designs, replicates of rows] sums, from [blocks, rows]."""
         parts = 1 if self.summed else REPLICATES
-        return terms.reshape(REPLICATES, self.shape[0], -1, parts).sum(2)
+        # NumPy's own sum is slow along so short an axis.
+        return np.einsum("bdop->bdp", terms.reshape(REPLICATES, self.shape[0], -1, parts))
 
     def _hedged(self, chances: np.ndarray, draws: int) -> np.ndarray:
         """A forecast from so many draws that rules out no outcome. Any forecast gives a bound."""
@@ -210,6 +211,6 @@ class Table:
         stderr = SMALL_SAMPLE * standard_error(spread)
         missed = np.full(len(value), 0.0 if self.draws.exact else 1 / weights.size)
         if self._unseen is not None:
-            missed = missed + (self._unseen @ weights[..., None]).sum((0, 2))
+            missed += (self._unseen @ weights[..., None]).sum((0, 2))
         bounds = np.minimum(lower, value), np.maximum(upper, value)
         return Scores(value, stderr, *bounds, value[:, None] + spread, unseen_information(missed))
