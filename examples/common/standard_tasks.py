@@ -140,7 +140,7 @@ class Death:
         return sum(y * np.log(-np.expm1(-h)) - (50 - y) * h for h, y in hazards)
 
 
-def _posterior_draws(score, dim, random, count=1200, sweeps=8):
+def _posterior_draws(score, dim, random, count=600, sweeps=6):
     """Raise the likelihood's power in steps that halve the effective draws, with ensemble moves."""
     z, left = random.standard_normal((count, dim)), 1.0
     scores = score(z)
@@ -161,7 +161,7 @@ def _posterior_draws(score, dim, random, count=1200, sweeps=8):
     return z
 
 
-def information_bounds(task, truth, rounds, random, bumps=30, each=250):
+def information_bounds(task, truth, rounds, random, bumps=20, each=200):
     """One rollout's terms of a lower and an upper bound on the total information.
 
     The evidence comes from importance sampling, with and without the truth among the draws. The
@@ -174,7 +174,7 @@ def information_bounds(task, truth, rounds, random, bumps=30, each=250):
 
     draws, dim = _posterior_draws(score, task.dim, random), task.dim
     parts = [stats.multivariate_t(np.zeros(dim), np.eye(dim), df=30)]
-    for centre, size in zip(draws[:bumps], np.geomspace(30, 600, bumps).astype(int)):
+    for centre, size in zip(draws[:bumps], np.geomspace(20, 300, bumps).astype(int)):
         near = draws[np.linalg.norm(draws - centre, axis=1).argsort()[:size]]
         shape = np.atleast_2d(np.cov(near.T))
         shape += (1e-7 * shape.trace() + 1e-14) * np.eye(dim)

@@ -1,7 +1,7 @@
 """The likelihood of any design and outcome, at points that hold the lasting latents."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,6 +61,7 @@ class Likelihood:
     density: Conditional
     states: Values | None
     probe: Tensor
+    _latest: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def elements(self) -> list[Element]:
@@ -84,15 +85,23 @@ class Likelihood:
         return self.density.given({**outcomes, DESIGN: widen(designs)})
 
     def outcomes(self, designs: Tensor, points: Tensor, uniforms: Tensor) -> Values:
-        """Simulated outcomes for each row, from `uniforms` [rows, num_uniforms].
+        """Simulated outcomes for each row, from `uniforms` [rows, num_uniforms]."""
+        known = self.density.integrand.latent_values(points)
+        known |= {DESIGN: widen(designs)} if DESIGN in self.density.fixed else {}
+        return self._drawn(known, uniforms)
 
-        Fewer points than designs are used again and again.
-        """
-        runner, density = self.density.runner, self.density
-        known, times = density.integrand.latent_values(points), len(designs) // len(points)
-        known = {name: torch.cat([value] * times) for name, value in known.items()}
-        known |= {DESIGN: widen(designs)} if DESIGN in density.fixed else {}
-        drawn = simulate(runner, density.free + runner.outcomes, uniforms, known, checked=True)
+    def outcome_table(self, designs: Tensor, points: Tensor, uniforms: Tensor) -> Values:
+        """The same for each design at every point in turn, with a row of uniforms for a point."""
+        if self._latest.get("points") is not points:  # A search comes back to the same draws.
+            self._latest.update(points=points, values=self.density.integrand.latent_values(points))
+        across = {DESIGN: widen(designs)} if DESIGN in self.density.fixed else None
+        drawn = self._drawn(self._latest["values"], uniforms, across)
+        return drawn if across else {n: torch.cat([v] * len(designs)) for n, v in drawn.items()}
+
+    def _drawn(self, known: Values, uniforms: Tensor, across: Values | None = None) -> Values:
+        runner = self.density.runner
+        names = self.density.free + runner.outcomes
+        drawn = simulate(runner, names, uniforms, known, checked=True, across=across)
         if VIOLATIONS in drawn and drawn[VIOLATIONS].any():
             raise Declined("a parameter is out of range at some draws")
         return {name: drawn[name] for name in runner.outcomes}

@@ -36,8 +36,12 @@ def simulate(
     layout: Names = (),
     noncentred: Names = (),
     checked: bool = False,
+    across: Values | None = None,
 ) -> Values:
-    """Draw the sites in `names` that are not `given`, using the columns of `uniforms` in turn."""
+    """Draw the sites in `names` that are not `given`, using the columns of `uniforms` in turn.
+
+    With further inputs `across`, all rows are drawn for each of theirs, and only draws returned.
+    """
     offsets = offsets_of(runner.survey, tuple(name for name in names if name not in given))
     if not offsets and not layout:
         return given
@@ -46,6 +50,9 @@ def simulate(
     )
     # A draw of latents alone ends before the forward model, and may batch where that cannot.
     job = "prior" if runner.outcomes and offsets.keys().isdisjoint(runner.outcomes) else "draw"
+    if across:
+        table = runner.table(job, factory, across, {UNIFORMS: uniforms, **given})
+        return {name: value.flatten(0, 1) for name, value in table.items()}
     return given | runner.run(job, factory, {UNIFORMS: uniforms, **given}, (*offsets, *layout))
 
 

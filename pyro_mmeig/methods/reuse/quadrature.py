@@ -101,17 +101,19 @@ def _gridded(
     return table.add_(torch.stack(steps).log().sum(0)[:, None, None])
 
 
+def takes(kind: Likelihood) -> bool:
+    """Whether the numbers of the outcome are all normal, or all counts."""
+    found = kind.elements
+    return bool(found) and (all(e.normal for e in found) or all(e.count for e in found))
+
+
 def tables(
     kind: Likelihood, designs: Tensor, draws: Draws, audit: bool
 ) -> Iterator[tuple[np.ndarray, Table]]:
-    """Those of the designs that a grid serves, with their positions.
-
-    It takes outcomes whose numbers are all normal, or all counts.
-    """
-    elements = kind.elements
-    if not elements or not (all(e.normal for e in elements) or all(e.count for e in elements)):
+    """Those of the designs that a grid serves, with their positions."""
+    if not takes(kind):
         return
-    axes = [_Axis.of(element, designs, draws.points, audit) for element in elements]
+    axes = [_Axis.of(element, designs, draws.points, audit) for element in kind.elements]
     sizes, order = torch.stack([axis.sizes for axis in axes]).prod(0).sort(stable=True)
     stop = int((sizes <= _MAX_NODES[len(axes) - 1]).sum())
     while stop:  # Designs that need about as many nodes go together.

@@ -225,6 +225,8 @@ class Scorer:
             kinds = self.likelihoods.kinds(designs.model, tensor, self._live)
         else:
             kinds = self.kinds(designs, particles)
+        if effort.thinned and all(self._only_spaced(kind) for kind, _ in kinds):
+            effort = replace(effort, thinned=effort.thinned // 2)
         draws, weights = self._weighted(particles, effort)
         cases = [*weights + results.log_likelihoods(draws.points)] if results else [weights]
         shares, drawn = (results.shares.numpy(), results.drawn) if results else (np.ones(1), 1)
@@ -244,6 +246,11 @@ class Scorer:
             return parts[0]
         back = np.concatenate(order).argsort()
         return Scores(*(np.concatenate(column)[back] for column in zip(*parts)))
+
+    def _only_spaced(self, kind: Likelihood) -> bool:
+        """Whether spacings take the place of a table. They rank as well on half the draws."""
+        tabled = kind.states is not None or self.likelihoods.nuisances or quadrature.takes(kind)
+        return not tabled and spacings.is_one_number(kind)
 
     def _kept(
         self, kind: Likelihood, designs: Tensor, draws: Draws, effort: Effort, keep: bool

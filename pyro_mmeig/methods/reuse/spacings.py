@@ -28,11 +28,15 @@ _LEAST_ERROR = 0.008
 _ALLOWANCE = 1 / (4 * _WINDOWS[0])
 
 
+def is_one_number(kind: Likelihood) -> bool:
+    """Whether the outcome is."""
+    runner = kind.density.runner
+    return sum(runner.survey.sites[name].example.numel() for name in runner.outcomes) == 1
+
+
 def takes(kind: Likelihood, draws: Draws) -> bool:
     """Whether the outcome is one number, and the targets are continuous and all the latents."""
-    runner = kind.density.runner
-    size = sum(runner.survey.sites[name].example.numel() for name in runner.outcomes)
-    return size == 1 and draws.members == 1 and draws.labels is None and not draws.exact
+    return is_one_number(kind) and draws.members == 1 and draws.labels is None and not draws.exact
 
 
 def _unbounded(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +66,7 @@ class Spacings:
         uniforms = uniforms.view(-1, REPLICATES, uniforms.shape[1]).transpose(0, 1)
         uniforms = uniforms[:, torch.randperm(count // REPLICATES)].flatten(0, 1)
         repeated, times = designs.repeat_interleave(count, 0), (len(designs), 1)
-        outcomes = kind.outcomes(repeated, points, uniforms.repeat(times))
+        outcomes = kind.outcome_table(designs, points, uniforms)
         rows = kind.given(repeated, outcomes)
         own = rows.log_density(points.repeat(times), torch.arange(len(repeated)))[1]
         if audit:

@@ -108,8 +108,8 @@ def sampled(kind: Likelihood, designs: Tensor, draws: Draws, count: int, seed: i
     uniforms = sobol(seed, 0, count, kind.num_uniforms, designs.device)
     order, weights = draws.points[:, 0].argsort(), _parent_weights(kind, draws)
     parents = draws.points[order[pick(weights[order].log(), uniforms[:, -1].contiguous())]]
-    repeated, times = designs.repeat_interleave(count, 0), (len(designs), 1)
-    outcomes = kind.outcomes(repeated, parents.repeat(times), uniforms.repeat(times))
+    repeated = designs.repeat_interleave(count, 0)
+    outcomes = kind.outcome_table(designs, parents, uniforms)
     each = {name: value.unflatten(0, (-1, count)) for name, value in outcomes.items()}
     if rounded_draws(kind.density.runner.survey, each, axis=1):
         raise Declined("some outcomes round to the edge of their support")
