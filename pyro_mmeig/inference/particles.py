@@ -10,7 +10,7 @@ posterior, which keeps draws in light modes: those set a standard deviation, and
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from pyro_mmeig.model.checks.densities import edge_hits
 from pyro_mmeig.model.discrete import combinations, keys_of
 from pyro_mmeig.model.handlers import Values
 from pyro_mmeig.numerics.mixture import pick
+from pyro_mmeig.numerics.steps import Steps
 from pyro_mmeig.numerics.uniforms import REPLICATES, sobol, standard_normal
 
 # Shares of effective draws: at which they are renewed, below which that takes several stages and
@@ -67,6 +68,17 @@ def effective_share(log_weights: Tensor) -> float:
 def evenly(weights: Tensor, count: int) -> Tensor:
     """Systematic resampling by log `weights`. Copies of a draw stay side by side."""
     return pick(weights, (torch.arange(count) + torch.rand(())) / count)
+
+
+@cache
+def rehearse(steps: Steps) -> None:
+    """Use the loops of a renewal once, so that no later trial waits for them to be compiled."""
+    points, precision = torch.eye(2), torch.eye(2).repeat(2, 1, 1)
+    proposal = Proposal.of(points, torch.full([2], 0.5), points, 2, steps)
+    proposal.log_prob(proposal.draw(2))
+    steps.cluster(points[None], torch.zeros(1, 2), precision[None], torch.arange(2)[None])
+    steps.factor(points, precision)
+    steps.eigh(precision)
 
 
 def _lagging(proposed: Tensor, held: Tensor) -> bool:

@@ -21,7 +21,7 @@ from pyro_mmeig.inference.likelihoods import (
     lasting,
     on_a_grid,
 )
-from pyro_mmeig.inference.particles import Particles, evenly
+from pyro_mmeig.inference.particles import Particles, evenly, rehearse
 from pyro_mmeig.inference.peaks import find_peaks
 from pyro_mmeig.inference.pending import Future, with_experiment
 from pyro_mmeig.marginals import BySite, marginals
@@ -85,6 +85,8 @@ class _Sampler:
         self.likelihoods, self.rounds, self._seed = likelihoods, 0, seed
         self.scorer = self._scorer()
         self._foreseen: tuple[list[Any], list[tuple[Future, Scorer]]] = [], []
+        if likelihoods.prior.compiled:
+            rehearse(likelihoods.prior.steps)
         self.reseed()
         self.particles = Particles.from_prior(History(likelihoods), _DRAWS)
         self.first_evidence = self.particles.log_evidence
