@@ -75,7 +75,8 @@ def select_measurements(
         observation_labels: As for `estimate`.
         target_labels: As for `estimate`.
         repeats: Whether a row may be chosen more than once.
-        initial: Up to `k` rows to start from, such as the choice for a smaller `k`.
+        initial: Up to `k` rows to start from, such as the choice for a smaller `k`. They are
+            passed over if no subset that holds them is within the budget.
         cost: A function that gives the price of `pool[chosen]`, or a column of prices to add up.
         budget: As for `best_design`.
         per_cost: As for `best_design`.
@@ -161,8 +162,9 @@ class _Subsets:
                     return self._raced(subsets, "race")
             if k > 1:
                 self.allowance = Allowance(self._price, size, k, self.repeats, objective.limit)
-                if not objective.affords(least := self._price(self.allowance.completed(begun))):
-                    raise objective.refusal(least)
+                begun = begun if self._affords(begun) else ()
+                if not self._affords(begun):
+                    raise objective.refusal(self._price(self.allowance.completed()))
         plain = objective.name == "eig" and not objective.per_cost
         if count > _CHEAP and k > 1 and plain:
             rest = [row for row in dict.fromkeys((*spaced, *range(k))) if row not in begun]

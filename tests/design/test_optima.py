@@ -200,9 +200,8 @@ def knapsack(*kinds):
 def test_a_budget_escapes_both_greedy_choices():
     """By gain, the dearest row comes first, and by gain for its price the third kind does."""
     pool = knapsack((1, 70, 4.0), (2, 49, 3.0), (7, 5, 0.31), (10, 0, 0.01))
-    result = select_measurements(
-        separate, pool, 6, cost=lambda rows: rows[:, 0].sum(), budget=100, restarts=0, seed=0
-    )
+    options = {"cost": lambda rows: rows[:, 0].sum(), "budget": 100, "restarts": 0, "seed": 0}
+    result = select_measurements(separate, pool, 6, initial=[0, 1], **options)
     assert result.eig == pytest.approx(6.04) and result.cost == 98 and result.converged
 
 
