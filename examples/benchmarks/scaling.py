@@ -93,7 +93,7 @@ SWEEPS = [
 
 
 def measure(build, size, threads):
-    """Runs in a fresh process, so that the peak memory is this estimate's."""
+    """Each sweep has a fresh process and rising sizes, so the peak memory is this estimate's."""
     torch.set_num_threads(threads)
     estimate(problems.quadratic(), 1.0, seed=0)
     model, design, options, truth = build(size)
@@ -123,8 +123,8 @@ def shares(model, design):
 if __name__ == "__main__":
     header("What grows", "Size", "Seconds", "Peak GiB", "Error", "Reliable", "Estimator")
     for name, build, sizes in SWEEPS:
-        for size in sizes:
-            with workers(1) as pool:
+        with workers(1) as pool:
+            for size in sizes:
                 row(
                     name, size, *pool.submit(measure, build, size, torch.get_num_threads()).result()
                 )

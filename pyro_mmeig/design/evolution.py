@@ -17,6 +17,8 @@ from pyro_mmeig.runtime.sandbox import derive_seed
 _PARENTS, _CHILDREN = 4, 20
 # Designs in the first generation, and the most points that are tried to find allowed ones.
 _FOUNDERS, _TRIALS = 64, 2**14
+# Where each design takes the fit of a network, generations are this many times smaller.
+_LEARNED_FEWER = 4
 # The size of a mutation in the first and the last generation, as a share of a range.
 _STEPS = (0.2, 0.015)
 # The most generations after those, and the size of their mutations.
@@ -116,6 +118,9 @@ def evolved(search: DesignSearch, model: Model, space: Space) -> Choice:
             "them, so a much better design may exist. Real bounds and linear constraints keep the "
             "gradient, and select_measurements exchanges runs from a list."
         )
+    fewer = _LEARNED_FEWER if search.question(designs).no_density else 1
+    if fewer > 1:
+        points, designs = distinct(founders[: _FOUNDERS // fewer])
     steps = np.geomspace(*_STEPS, min(4 + 2 * space.dim, 24))[1:]
     for count, step in enumerate([*steps, *[_LATER_STEP] * _LATER]):
         before = search.limits.spent()
@@ -126,7 +131,7 @@ def evolved(search: DesignSearch, model: Model, space: Space) -> Choice:
             points = parents
             break
         points, designs = distinct(
-            parents + [breeder.child(parents, step) for _ in range(_CHILDREN)]
+            parents + [breeder.child(parents, step) for _ in range(_CHILDREN // fewer)]
         )
     search.ended(settled)
     start = [] if space.start is None or not breeder.allowed(space.start) else [space.start]

@@ -25,6 +25,8 @@ from pyro_mmeig.runtime.sandbox import derive_seed
 
 # The runs and the steps of each fit in turn. A quarter as many runs again choose among fits.
 _FITS = ((1024, 150), (4096, 600), (16384, 2000), (65536, 4000))
+# In an early round of a race, the designs share this many steps for any fit after their first.
+_ROUND_STEPS = 4000
 # A given N allows this many runs to learn from, for each that is held out.
 _LEARNING_RUNS = 16
 # Held-out runs: the first round, and the most without a given N.
@@ -78,13 +80,13 @@ class _Learner:
         self._stopped |= late
         return late
 
-    def _fit(self, options: Options) -> bool:
+    def _fit(self, options: Options, most_steps: float) -> bool:
         """Make the next fit if it may be worth its runs, and say whether that was done."""
         if self._fits == len(_FITS):
             return False
         (wanted, steps), known = _FITS[self._fits], len(self._drawn(_TRAIN, _PILOT))
         if self._bound is not None:
-            enough = options.N and wanted > _LEARNING_RUNS * options.N
+            enough = steps > most_steps or (options.N and wanted > _LEARNING_RUNS * options.N)
             if enough or self._rise < options.tolerance(math.inf) or self._out_of_time():
                 return False
         count = self._affordable(_TRAIN, wanted, _DRAWING)
@@ -113,10 +115,10 @@ class _Learner:
         replicate = torch.arange(len(self._gains), device=self._gains.device) % REPLICATES
         return mean_of(self._gains, replicate)
 
-    def estimate(self, options: Options) -> Mean:
-        """Fit, and judge, until the options are met."""
+    def estimate(self, options: Options, most_steps: float) -> Mean:
+        """Fit, and judge, until the options are met. A further fit may take the `most_steps`."""
         with progress.stage("learning", "fits", len(_FITS)) as stage:
-            while self._fit(options):
+            while self._fit(options, most_steps):
                 stage.done = self._fits
         count = max(self._affordable(_HELD, options.N or _FIRST_HELD, 0.5), 2 * REPLICATES)
         found = self._judged(options.N if options.N and count > options.N else count)
@@ -193,13 +195,14 @@ class Learned(Method):
 
     def refine(self, which: np.ndarray, options: Options) -> Estimates:
         parts, budget, whole = [], self.problem.budget, self.problem.budget.share
+        steps = math.inf if options == self.problem.options else _ROUND_STEPS / len(which)
         try:
             for place, index in enumerate(which.tolist()):
                 used = min(float((budget.spent() / budget.limits).max()), whole)
                 budget.share = used + (whole - used) / (len(which) - place)  # Each gets its part.
                 learner = self._learners[index]
                 with learner.question.sandbox(derive_seed(self.task.seed)):
-                    lower = learner.estimate(options)
+                    lower = learner.estimate(options, steps)
                 upper = replace(lower, value=math.inf, stderr=math.inf)
                 report = learner.report(lower.value)
                 parts.append(Estimates.one(index, lower, lower, upper, report, options))
