@@ -15,6 +15,8 @@ from pyro_mmeig.numerics.uniforms import latin_hypercubes, sobol_sequence
 
 # Numbers that a run of the model draws beyond those asked for, and points in an even pool.
 _SPARE_NUMBERS, _SPREAD_POINTS = 2**13, 2**11
+# The numbers that it may compute on the way to those spare draws.
+_SPARE_WORK = 2**22
 # Outlying points, and the most draws and numbers among which they are sought.
 _FAR_POINTS, _FAR_DRAWS, _FAR_NUMBERS = 8, 2**16, 2**19
 
@@ -70,7 +72,9 @@ class PriorSampler:
         # A run of the model costs more than its rows, so each one leaves some for later calls.
         stock = self.reserve.stock.pop() if self.reserve.stock else None
         if stock is None or stock.shape[1] < count:
-            spare = _SPARE_NUMBERS // max(len(self.integrand.centre), 4)
+            sites = self.integrand.runner.survey.sites
+            width = max((sites[name].width for name in self.free), default=1)
+            spare = min(_SPARE_NUMBERS // max(len(self.integrand.centre), 4), _SPARE_WORK // width)
             stock = self._draw(count + spare, 1, False)
         self.reserve.stock.append(stock[:, count:])
         return stock[:, :count]
