@@ -357,14 +357,16 @@ class Particles:
         chosen = evenly(weights, count)
         points = born.points[chosen]
         state, moved, jumping = state[:, chosen], torch.zeros(count, dtype=torch.bool), True
-        lagging = False
+        lagging, held = False, None  # The proposal's density at the points, while it is known.
         for sweep in range(_MAX_SWEEPS):
             jump = jumping or sweep % 3 == 0
             trial = proposal.draw(count) if jump else self._stepped(points, fitted, sweep)
             fresh = history.evaluate(trial, both, audit=not sweep)
             new, old = fresh[0] + fresh[1], state[0] + state[1]
             if jump:
-                new, old = new - proposal.log_prob(trial), old - proposal.log_prob(points)
+                held = proposal.log_prob(points) if held is None else held
+                offered = proposal.log_prob(trial)
+                new, old = new - offered, old - held
             if not sweep:
                 direct, share = float(new.logsumexp(0)) - math.log(count), effective_share(new)
                 # Proposals are an importance sample. If it finds more mass, a mode had been lost.
@@ -372,10 +374,11 @@ class Particles:
                 log_scale = direct if lost or share > THIN else log_scale
                 if lost:
                     chosen = evenly(new, count)
-                    points, state = trial[chosen], fresh[:, chosen]
+                    points, state, held = trial[chosen], fresh[:, chosen], offered[chosen]
                     continue
             accepted = torch.rand(count).log() < new - old
             points, state = trial.where(accepted[:, None], points), fresh.where(accepted, state)
+            held = offered.where(accepted, held) if jump and held is not None else None
             moved |= accepted
             jumping = float(accepted.double().mean()) > THIN if jump else jumping
             # Independent proposals are slow to leave a draw that lies far out, and is much copied.
