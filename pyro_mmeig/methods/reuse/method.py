@@ -66,7 +66,7 @@ class SampleReuse(Method):
         if not budget.limited or len(which) <= _FIRST_BLOCK:
             scored = np.arange(len(designs)) if stage.kept else which  # The same tables each time.
             found = self._samples.estimates(designs, scored, stage, options)
-            return found.rows(which) if stage.kept else found
+            return found.rows(which) if len(which) < len(scored) else found
         waiting, size, parts = spread_order(which), _FIRST_BLOCK, []
         while size:
             block, waiting, before = np.sort(waiting[:size]), waiting[size:], budget.spent()

@@ -102,7 +102,9 @@ class PriorSamples:
         self._check_gap(gaps.max())
         coarse = ~(gaps <= self._widest(tol))
         report = self._report(stage)
-        reports = report, replace(report, faults=("The shared draws are too coarse.",))
+        reports: tuple[Report, ...] = (report,)
+        if coarse.any():
+            reports += (replace(report, faults=("The shared draws are too coarse.",)),)
         held = replace(options, N=report.counts["samples"], tol=tol)
         columns = value, stderr, lower, upper, stderr, stderr, replicates
         return Estimates(which, *columns, coarse.astype(int), reports, held, unseen)

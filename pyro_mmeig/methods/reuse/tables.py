@@ -199,13 +199,13 @@ class Table:
         low, high, place = self._given_targets(weights)
         if self.draws.exact:
             low, outside = high, inside
-        total = mass.sum((0, 2))
+        total = np.einsum("bdp->d", mass)
         middle = low + place * (high - low) - (inside + outside) / 2
         value, lower, upper = (
-            terms.sum((0, 2)) / total for terms in (middle, low - inside, high - outside)
+            np.einsum("bdp->d", terms) / total for terms in (middle, low - inside, high - outside)
         )
         excess = (middle - value[:, None] * mass) * (REPLICATES / total[:, None])
-        spread = excess.sum(2).T * (not self.draws.exact)
+        spread = (excess[..., 0] if self.summed else excess.sum(2)).T * (not self.draws.exact)
         if not self.summed:
             spread = spread + excess.sum(0)
         stderr = SMALL_SAMPLE * standard_error(spread)
