@@ -46,7 +46,7 @@ def eliminated(own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
     size = own.shape[-1]
     identity = torch.eye(size, device=own.device).expand(*own.shape[:-2], -1, -1)
     basis, root = torch.linalg.qr(torch.cat([own, identity], -2))
-    padded = torch.nn.functional.pad(shared, (0, 0, 0, size))
+    padded = torch.cat([shared, shared.new_zeros(*shared.shape[:-2], size, shared.shape[-1])], -2)
     return _half_log_det(root), padded - basis @ (basis.mT @ padded)
 
 
