@@ -163,7 +163,8 @@ class _Trade(_Pass):
         places, excess = self._priced(row)
         others = excess.isfinite() & (self.offers[places] != self.offers[places[0]]).any(1)
         if others.any():
-            ceiling = excess[others][torch.randint(int(others.sum()), ())]
+            prices = excess[others].unique()  # Or a price that few rows have is seldom tried.
+            ceiling = prices[torch.randint(len(prices), ())]
             self.put(
                 row, int(places[self._gains(row, places, others & (excess <= ceiling)).argmax()])
             )
