@@ -140,25 +140,39 @@ class Death:
         return sum(y * np.log(-np.expm1(-h)) - (50 - y) * h for h, y in hazards)
 
 
-def _posterior_draws(score, dim, random, count=600, sweeps=6):
-    """Raise the likelihood's power in steps that halve the effective draws, with ensemble moves."""
-    z, left = random.standard_normal((count, dim)), 1.0
-    scores = score(z)
-    while left:
-        steps = left * 0.7 ** np.arange(120)
-        weights = special.softmax(steps[:, None] * scores, 1)
-        taken = np.argmax(np.append((weights[:-1] ** 2).sum(1) < 2 / count, True))
-        rows, left = random.choice(count, count, p=weights[taken]), left - steps[taken]
-        z, scores = z[rows], scores[rows]
-        for _ in range(sweeps):
-            moving = random.random(z.shape) < random.uniform(0.3, 1.5, (count, 1))
-            sizes = np.minimum(np.exp(random.uniform(-4, 0.5, (count, 1))), 1)
-            new = z + moving * sizes * (random.permutation(z) - random.permutation(z))
-            fresh = score(new)
-            odds = (1 - left) * (fresh - scores) - ((new**2).sum(1) - (z**2).sum(1)) / 2
-            taken = odds > -random.exponential(size=count)
-            z[taken], scores[taken] = new[taken], fresh[taken]
+def _posterior_draws(score, rounds, dim, random, count=800, sweeps=8):
+    """Raise each round's power in turn, in steps that halve the effective draws.
+
+    Tempering all rounds at once loses narrow modes. Ensemble moves follow each step.
+    """
+    z, logs = random.standard_normal((count, dim)), np.zeros(count)
+    for number in range(len(rounds)):
+        past, latest, left = rounds[:number], rounds[number : number + 1], 1.0
+        while left:
+            steps, scores = left * 0.7 ** np.arange(120), score(z, latest)
+            weights = special.softmax(logs + steps[:, None] * scores, 1)
+            taken = np.argmax(np.append((weights[:-1] ** 2).sum(1) < 2 / count, True))
+            logs, left = logs + steps[taken] * scores, left - steps[taken]
+            if not left and number < len(rounds) - 1:
+                break
+            z, logs = z[random.choice(count, count, p=weights[taken])], np.zeros(count)
+
+            def height(z, past=past, latest=latest, power=1 - left):
+                return score(z, past) + power * score(z, latest) - (z**2).sum(1) / 2
+
+            _move(z, height, random, sweeps)
     return z
+
+
+def _move(z, height, random, sweeps):
+    count, heights = len(z), height(z)
+    for _ in range(sweeps):
+        moving = random.random(z.shape) < random.uniform(0.3, 1.5, (count, 1))
+        sizes = np.minimum(np.exp(random.uniform(-4, 0.5, (count, 1))), 1)
+        new = z + moving * sizes * (random.permutation(z) - random.permutation(z))
+        fresh = height(new)
+        taken = fresh - heights > -random.exponential(size=count)
+        z[taken], heights[taken] = new[taken], fresh[taken]
 
 
 def information_bounds(task, truth, rounds, random, bumps=20, each=200):
@@ -168,11 +182,11 @@ def information_bounds(task, truth, rounds, random, bumps=20, each=200):
     proposal sees the data alone, so a poor one can only widen the bounds.
     """
 
-    def score(z):
+    def score(z, rounds):
         with np.errstate(all="ignore"):
             return np.fmax(task.log_likelihood(z, rounds), -1e200)
 
-    draws, dim = _posterior_draws(score, task.dim, random), task.dim
+    draws, dim = _posterior_draws(score, rounds, task.dim, random), task.dim
     parts = [stats.multivariate_t(np.zeros(dim), np.eye(dim), df=30)]
     for centre, size in zip(draws[:bumps], np.geomspace(20, 300, bumps).astype(int)):
         near = draws[np.linalg.norm(draws - centre, axis=1).argsort()[:size]]
@@ -186,6 +200,6 @@ def information_bounds(task, truth, rounds, random, bumps=20, each=200):
         views.append(points[:, [2, 3, 0, 1]])
     densities = [part.logpdf(view) for part in parts for view in views]
     proposal = special.logsumexp(densities, 0) - math.log(len(densities))
-    scores = score(points)
+    scores = score(points, rounds)
     weights = scores + stats.norm.logpdf(points).sum(1) - proposal
     return [scores[0] - special.logsumexp(w) + math.log(len(w)) for w in (weights, weights[1:])]
