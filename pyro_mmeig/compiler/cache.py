@@ -22,6 +22,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 _PACKAGE = __name__.partition(".")[0] + "."
 # Numba's settings that change the code that it writes.
@@ -73,7 +74,7 @@ class SealedCache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled function for some argument types, or None."""
-        context.refresh()
+        rtsys.initialize(context)  # Loading needs none of the registries, which are slow to import.
         try:
             path, key = self._path(signature, context.codegen())
             entry = path.read_bytes()
