@@ -15,6 +15,7 @@ from pyro_mmeig.errors import EIGError
 from pyro_mmeig.frames import Rows, is_pandas, shown
 from pyro_mmeig.guides.auto import AutoMultimodalLaplace
 from pyro_mmeig.inference.data import Posterior
+from pyro_mmeig.model.history import IN_ROUND
 from pyro_mmeig.model.tables import listed
 from pyro_mmeig.results import EIGEstimate
 from pyro_mmeig.study.sequential import SequentialDesign
@@ -361,18 +362,20 @@ def plot_study(
     Args:
         study: A study with at least one round.
         axes: One for each site, and one more. By default, a new figure.
-        sites: Those to show. By default, all that `summary` has.
+        sites: Those to show. By default, all that last from round to round.
         level: The probability in the intervals.
     """
     _check(study, SequentialDesign, "SequentialDesign()")
-    known = list(study.summary(level))
-    chosen = known if sites is None else [sites] if isinstance(sites, str) else list(sites)
+    named = [sites] if isinstance(sites, str) else list(sites or ())
+    each_round = any(IN_ROUND in str(name) for name in named)
+    known = [n for n in study._summary(level, each_round) if each_round or IN_ROUND not in n]
+    chosen = known if sites is None else named
     if set(chosen) - set(known) or len(chosen) > _MAX_COORDINATES:
         raise EIGError(f"Pass up to {_MAX_COORDINATES} of {known} as sites.")
     panels, rounds, summaries, gains = _panels(axes, len(chosen) + 1), [], [], []
     for stage in study._stages(_MAX_STAGES):
         rounds.append(len(stage._rounds))
-        summaries.append(stage.summary(level))
+        summaries.append(stage._summary(level, each_round))
         with suppress(EIGError):  # Some models have no such figure.
             gains.append(stage.information_gained)
     for ax, site in zip(panels, chosen):

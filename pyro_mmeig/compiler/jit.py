@@ -1,6 +1,7 @@
 """How Numba compiles the loops, and what they borrow from the vector machine."""
 
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,16 +12,18 @@ from numba.extending import intrinsic
 
 from pyro_mmeig.compiler import machine, vectors
 from pyro_mmeig.compiler.cache import SealedCache
+from pyro_mmeig.runtime.budget import Budget
 
 _LIBRARY_PARTS = ("_optimize_final_module", "_get_module_for_linking", "_final_module")
 
 
 class _Notice(event.Listener):
-    """Say once why a call is slow, when a loop was not in the disk cache."""
+    """Say once why a call is slow, when a loop was not in the disk cache, and count the time."""
 
-    said = False
+    said, depth, since = False, 0, 0.0
 
     def on_start(self, happening: Any) -> None:
+        self.since, self.depth = self.since if self.depth else time.perf_counter(), self.depth + 1
         module = happening.data["dispatcher"].py_func.__module__ or ""  # Generated code has none.
         if not self.said and module.startswith(__package__):
             self.said = True
@@ -30,7 +33,8 @@ class _Notice(event.Listener):
             )
 
     def on_end(self, happening: Any) -> None:
-        pass
+        self.depth -= 1
+        Budget.compiling += 0.0 if self.depth else time.perf_counter() - self.since
 
 
 event.register("numba:compile", _Notice())

@@ -19,13 +19,16 @@ class Budget:
         start: When the call began, by `time.perf_counter`.
         share: The part of the limits that the present stage may use.
         binding: Whether a limit has made any work stop early.
-        note: What to say then, if the caller did not set the limit.
+        note: What to say then, if the caller did not set the limit. Compiling is then free.
         pace: What a nominal second last cost, which is a new run's first guess.
+        compiling: The seconds that this process has spent compiling its loops.
     """
+
+    compiling = 0.0
 
     def __init__(self, seconds: float | None = None, runs: int | None = None) -> None:
         self.start, self.runs, self.share, self.binding = time.perf_counter(), 0, 1.0, False
-        self.pace, self.note = np.array([1.0, 0.0]), ""
+        self.pace, self.note, self._compiled = np.array([1.0, 0.0]), "", Budget.compiling
         self.limits = np.array([seconds or math.inf, runs or math.inf])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,7 +48,8 @@ class Budget:
 
     def spent(self) -> np.ndarray:
         """Seconds and runs so far."""
-        return np.array([time.perf_counter() - self.start, self.runs])
+        free = Budget.compiling - self._compiled if self.note else 0.0
+        return np.array([time.perf_counter() - self.start - free, self.runs])
 
     def affords(self, cost: np.ndarray) -> float:
         """How many times a cost fits in what is left."""

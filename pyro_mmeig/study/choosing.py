@@ -23,7 +23,7 @@ from pyro_mmeig.study.posterior import StudyPosterior
 
 # Seconds for a suggestion that integrates over the latents of every past round, unless a limit is
 # given. Its cost grows steeply with the rounds.
-_PATIENCE = 10.0
+_PATIENCE = 30.0
 
 
 class _Mixed(Exception):

@@ -352,8 +352,18 @@ class SequentialDesign:
 
         A discrete site, such as the index of rival models, also has `probabilities`.
         """
+        return self._summary(level, each_round=True)
+
+    @entry_point
+    def _summary(self, level: float, each_round: bool) -> BySite:
+        """The latents of `each_round` take a fit to all rounds at once, which is slow."""
         level = check_level(level)
-        return self._read(lambda posterior: posterior.summary(level))
+
+        def work(posterior: CarriedPosterior) -> BySite:
+            whole = each_round and self._posterior.particles.fleeting
+            return (posterior.described() if whole else posterior).summary(level)
+
+        return self._read(work)
 
     @property
     @entry_point

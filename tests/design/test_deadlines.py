@@ -12,6 +12,7 @@ from pyro_mmeig import EIGError, EIGWarning, problems
 from pyro_mmeig.design.surrogates.table import Table
 from pyro_mmeig.methods.nested import chunk
 from pyro_mmeig.runtime import budget
+from pyro_mmeig.runtime.budget import Budget
 
 
 @pytest.fixture
@@ -117,3 +118,11 @@ def test_a_race_says_what_it_never_reached(clock):
 def test_a_deadline_must_be_positive():
     with pytest.raises(EIGError, match="max_seconds"):
         pyro_mmeig.eig(problems.sine(), 3.5, max_seconds=0)
+
+
+@pytest.mark.parametrize("note", ["", "The library chose this limit."])
+def test_compiling_counts_only_against_a_limit_that_the_caller_set(note, monkeypatch):
+    budget = Budget(1000.0)
+    budget.note, budget.start = note, budget.start - 2000
+    monkeypatch.setattr(Budget, "compiling", Budget.compiling + 2000)
+    assert budget.stops() == (not note)

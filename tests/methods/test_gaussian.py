@@ -246,6 +246,17 @@ def test_groups_are_eliminated_only_if_independent(targets, coupling):
     torch.testing.assert_close(*(torch.autograd.grad(v, x) for v in (result.value, truth)))
 
 
+def test_over_a_thousand_groups_of_which_two_are_coupled():
+    first = (torch.arange(1020) == 0).double()
+
+    def model(coupling):
+        with pyro.plate("groups", len(first)):
+            own = pyro.sample("own", STANDARD)
+            pyro.sample("y", dist.Normal(own + coupling * first * own[1], 1.0))
+
+    exactly(model, 3.0, (1018 * math.log(2) + math.log(11 * 2 - 9)) / 2, "y", None)
+
+
 def test_more_groups_than_one_matrix_could_hold():
     def model(sd):
         mean = pyro.sample("mean", STANDARD)

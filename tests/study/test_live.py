@@ -140,6 +140,20 @@ def test_latents_that_are_new_in_every_round():
     assert result.index == 0 and result.estimate.method == "shared"
     assert abs(result.eig - math.log(4 / 3) / 2) < 3 * result.stderr + 0.002
     assert "own in round 2" in study.posterior.sample(1)
+    # Its prior around x has the variance 0.64 and its reading 0.36.
+    assert study.summary()["own in round 2"].mean == pytest.approx(0.36 * 1 + 0.64 * 2, abs=0.04)
+
+
+def test_a_skewed_latent_in_each_round():
+    def model(level):
+        x, own = pyro.sample("x", UNIT), pyro.sample("own", dist.Gumbel(level, 1.0))
+        pyro.sample("y", dist.Bernoulli(logits=own - x))
+
+    x, own = np.linspace(-7, 7, 401), np.linspace(-5, 25, 1201)[:, None]
+    seen = (stats.gumbel_r.pdf(own) * special.expit(own - x)).sum(0) * stats.norm.pdf(x)
+    study = SequentialDesign(model, seed=0)
+    study.observe(0.0, 1.0)
+    assert study.summary()["x"].mean == pytest.approx(x @ seen / seen.sum(), abs=0.05)
 
 
 def test_a_grid_that_is_too_coarse_for_a_rounds_latent_is_not_used():

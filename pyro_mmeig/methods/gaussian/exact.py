@@ -30,8 +30,8 @@ from pyro_mmeig.model.structured import specialised
 from pyro_mmeig.runtime import progress
 from pyro_mmeig.runtime.sandbox import derive_seed
 
-# From the first rank on, the groups of a plate are eliminated one by one. If they cannot be, then
-# beyond the second a matrix takes seconds, and sampling them takes less.
+# From the first rank on, the groups of a plate are eliminated one by one. Variances and computed
+# targets need the whole matrix, which beyond the second takes longer than sampling the groups.
 _ELIMINATED_RANK, _SAMPLED_RANK = 100, 1000
 # A variance that was found by subtraction is mostly rounding below this share of the prior's.
 _LEAST_SHARE = 1e-12
@@ -81,7 +81,7 @@ class _Formula:
                     if system.height * groups.width <= MAX_ENTRIES:
                         groups.matrix({DESIGN: runner.design[None]})
                         found[system.latents] = groups
-            if system.latents not in found and rank > _SAMPLED_RANK:
+            if system.read and rank > _SAMPLED_RANK:
                 raise Declined("its groups are sampled sooner")
         return found
 

@@ -25,7 +25,7 @@ _BEND = 3.0
 
 def _nodes(distribution: Any, marks: Tensor) -> tuple[Tensor, Tensor]:
     """Values [nodes, *shape] at even `marks`, and their log weights [nodes]."""
-    core, shape = core_of(distribution), distribution.shape()
+    core, shape = core_of(distribution), distribution.batch_shape + distribution.event_shape
     if isinstance(core, torch.distributions.TransformedDistribution):
         values, logs = _nodes(core.base_dist, marks)
         for transform in core.transforms:
