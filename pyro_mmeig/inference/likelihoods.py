@@ -19,7 +19,7 @@ from pyro_mmeig.model.examine import examine
 from pyro_mmeig.model.handlers import LIKELIHOOD, PRIOR, VIOLATIONS, Values
 from pyro_mmeig.model.history import lasting_latents
 from pyro_mmeig.model.layouts import Decoded
-from pyro_mmeig.model.rewrites.gridded import Gridded
+from pyro_mmeig.model.rewrites.gridded import Gridded, TooCoarse
 from pyro_mmeig.model.rewrites.unfold import whole_name
 from pyro_mmeig.model.roles import Names, Roles, relevant_sites
 from pyro_mmeig.model.runner import Runner
@@ -138,7 +138,7 @@ class Likelihood:
             found.append(form.log_density(points, rows.values, owners, Tally())[1].exp())
         errors = torch.stack(found).mean(0).log() - rows.log_density(points, owners)[1]
         if not (errors.abs().max() < _GRID_ERRORS[1] and errors.abs().mean() < _GRID_ERRORS[0]):
-            raise Declined("a grid is too coarse for the latent that is new in each round")
+            raise TooCoarse("a grid is too coarse for the latent that is new in each round")
 
     def plain(self, design: Tensor, outcomes: Values, point: Tensor) -> Tensor:
         """The log prior and log likelihood [2] of one row, from the model as it is now."""
@@ -162,7 +162,11 @@ def fleeting_numbers(runner: Runner, roles: Roles) -> list[str]:
 
 
 def on_a_grid(
-    runner: Runner, roles: Roles, targets: Names | None, others: Sequence[Tensor] = ()
+    runner: Runner,
+    roles: Roles,
+    targets: Names | None,
+    fineness: int,
+    others: Sequence[Tensor] = (),
 ) -> tuple[Runner, Roles]:
     """The same, with such a latent on a grid if it is one number and no target."""
     names = fleeting_numbers(runner, roles)
@@ -170,7 +174,7 @@ def on_a_grid(
         return runner, roles
     if names[0] in (targets or ()) or whole_name(names[0]) != names[0]:
         return runner, roles
-    model = Gridded(runner.model, names[0])
+    model = Gridded(runner.model, names[0], fineness=fineness)
     found = examine(model, runner.design, roles.outcomes, targets, others)
     return found if found[0].model is model else (runner, roles)
 
@@ -304,8 +308,8 @@ class Likelihoods:
             else:
                 with sandbox(0, design.device):
                     runner, roles = examine(model, design, *self._labels)
-                    if isinstance(self._first[1].model, Gridded):
-                        runner, roles = on_a_grid(runner, roles, self._labels[1])
+                    if isinstance(first := self._first[1].model, Gridded):
+                        runner, roles = on_a_grid(runner, roles, self._labels[1], first.fineness)
             try:
                 with sandbox(0, design.device):
                     self._densities[key] = self._kind(runner, roles, varying)

@@ -218,9 +218,11 @@ class Search:
     patient: bool = False
     far: bool = False
 
-    def __call__(self, posteriors: Posteriors, hint: Tensor | None = None) -> Modes:
-        """Search each posterior, also from its `hint` [posteriors, dim] if there is one."""
-        far = posteriors.prior.far_points() if self.far else None
+    def __call__(
+        self, posteriors: Posteriors, hint: Tensor | None = None, also: Tensor | None = None
+    ) -> Modes:
+        """Search each posterior, with its `hint` [posteriors, dim] and `also` [starts, dim]."""
+        far = posteriors.prior.far_points() if self.far else also
         pooled = far is None and (self.most > self.first or hint is not None)
         modes: Modes | None = posteriors.steps.search(posteriors, self, hint) if pooled else None
         modes = modes or self._in_rounds(posteriors, hint, far)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from pyro_mmeig.numerics import metropolis
 from pyro_mmeig.numerics.annealing import TUNING_STEPS, anneal
 from pyro_mmeig.numerics.importance import DEFENSIVE, from_mixture, refit
+from pyro_mmeig.numerics.mixture import pick
 from pyro_mmeig.numerics.modes import Modes, Search
 from pyro_mmeig.numerics.moves import Moves
 from pyro_mmeig.numerics.posteriors import Posteriors
@@ -22,6 +24,11 @@ _TOLERANCE = 1e-7
 _GOOD_SHARE = 0.15
 _CHAINS = 2**12
 _STEPS = 200
+# So many modes may be combinations of separate choices, of which the prior seldom makes several
+# at once. They are recombined into so many starts, for as long as the log evidence rises so much.
+_MANY_MODES, _OFFSPRING, _SETTLED, _GENERATIONS = 4, 2048, 0.005, 8
+# Draws that miss modes whose mass is still rising are worth no more than this.
+_UNSETTLED = 1 / _SETTLED
 # For discrete values: sweeps of moves, in turn, and the prior draws from which a chain starts.
 _SWEEPS, _CANDIDATES = (4, 16, 64, 256, 1024), 16
 
@@ -42,13 +49,34 @@ def _affordable(posteriors: Posteriors, wanted: int, order: int, calls: int, lea
     return max(min(wanted, int(wanted * _SECONDS / cost)), least)
 
 
+def _recombined(posteriors: Posteriors, search: Search, modes: Modes) -> tuple[Modes, bool]:
+    """The modes with those that lie a few coordinates from them, and whether that came to an end.
+
+    Each start is a mode with some coordinates taken from another, or from a prior draw.
+    """
+    count = _affordable(posteriors, _OFFSPRING, 2, calls=80, least=8) // 2 * 2
+    dim, search = posteriors.dim, replace(search, first=2, most=2)
+    for _ in range(_GENERATIONS):
+        known, weights = modes.mixture.loc[0], modes.mixture.log_weight[0]
+        first, second = known[pick(weights / 4, torch.rand(2 * count).to(known))].split(count)
+        second[::2] = posteriors.prior.draw(count // 2)[0]
+        share = dim ** -torch.rand(count, 1).to(known)
+        starts = torch.cat([known, second.where(torch.rand_like(first) < share, first)])
+        before, modes = modes, search(posteriors, also=starts)
+        if not modes.log_evidence - before.log_evidence > _SETTLED:
+            return modes, True
+    return modes, False
+
+
 def fit(posteriors: Posteriors, num_starts: int | None = None) -> Fit:
     """Search one posterior for its modes and draw from it."""
     starts = _affordable(posteriors, _STARTS, 2, calls=20, least=8)
     search = Search(starts, 9 * starts, screen=True, tolerance=_TOLERANCE, patient=True)
     if num_starts is not None:
         search = replace(search, first=num_starts, most=num_starts, screen=False)
-    modes = search(posteriors)
+    modes, settled = search(posteriors), True
+    if num_starts is None and posteriors.dim > 2 and modes.mixture.sizes >= _MANY_MODES:
+        modes, settled = _recombined(posteriors, search, modes)
     draws = _affordable(posteriors, _DRAWS, 0, calls=1, least=2048)
     mixture = follow_ridges(posteriors, modes, starts)
     mixture = refit(posteriors, mixture.heavy_tailed(), draws // 8, rounds=2)
@@ -63,7 +91,7 @@ def fit(posteriors: Posteriors, num_starts: int | None = None) -> Fit:
         drawn.points[0],
         drawn.log_weights[0],
         float(drawn.lower),
-        float(drawn.effective_size),
+        float(drawn.effective_size if settled else drawn.effective_size.clamp(max=_UNSETTLED)),
     )
 
 

@@ -23,7 +23,7 @@ from pyro_mmeig.inference.data import Posterior
 from pyro_mmeig.marginals import BySite, check_level
 from pyro_mmeig.model import limits
 from pyro_mmeig.model.fields import Caller
-from pyro_mmeig.model.history import Round
+from pyro_mmeig.model.history import IN_ROUND, Round
 from pyro_mmeig.model.roles import Labels, as_names
 from pyro_mmeig.model.sites import Model
 from pyro_mmeig.model.structured import Designs
@@ -358,12 +358,10 @@ class SequentialDesign:
     def _summary(self, level: float, each_round: bool) -> BySite:
         """The latents of `each_round` take a fit to all rounds at once, which is slow."""
         level = check_level(level)
-
-        def work(posterior: CarriedPosterior) -> BySite:
-            whole = each_round and self._posterior.particles.fleeting
-            return (posterior.described() if whole else posterior).summary(level)
-
-        return self._read(work)
+        found = self._read(lambda posterior: posterior.summary(level))
+        if each_round and self._posterior.particles.fleeting and IN_ROUND not in "".join(found):
+            return BySite(found.title, self.posterior.summary(level) | found)
+        return found
 
     @property
     @entry_point

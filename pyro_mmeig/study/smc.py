@@ -32,6 +32,7 @@ from pyro_mmeig.model.designs import spread_over
 from pyro_mmeig.model.examine import examine
 from pyro_mmeig.model.handlers import Values
 from pyro_mmeig.model.history import Round
+from pyro_mmeig.model.rewrites.gridded import TooCoarse
 from pyro_mmeig.model.rewrites.unfold import whole_names
 from pyro_mmeig.model.runner import Runner
 from pyro_mmeig.model.sites import DESIGN
@@ -53,6 +54,8 @@ THOROUGH = 16
 _LOWER, _COMPARED = 3.0, 16
 # Draws at which the grid for a round's own latent is checked.
 _ON_THE_GRID = 32
+# How many times the nodes it gets once a round has found it too coarse.
+_FINE_GRID = 4
 
 
 def _search_is_due(rounds: int) -> bool:
@@ -212,10 +215,13 @@ class ParticlePosterior:
     def __init__(self, setup: Setup) -> None:
         self._setup, self.fleeting = setup, list[str]()
         self._likelihoods: Likelihoods | None = None
+        self._fineness = 1
         self.forget()
 
     def forget(self) -> None:
         """Start again from the prior."""
+        if self._fineness > 1:  # The round that called for it may have gone.
+            self._likelihoods, self._fineness = None, 1
         self._state: _Sampler | None = None
         self._declined = ""
         self._described: tuple[Particles, Posterior] | None = None
@@ -231,7 +237,7 @@ class ParticlePosterior:
         others = spread_over(near.tensor) if near.items is None else ()
         runner, roles = examine(model, first, *setup.labels, others)
         self.fleeting = fleeting_numbers(runner, roles)
-        runner, roles = on_a_grid(runner, roles, setup.labels[1], others)
+        runner, roles = on_a_grid(runner, roles, setup.labels[1], self._fineness, others)
         runner.engine, targets = setup.engine, setup.labels[1]
         shared = lasting(runner, roles)
         if setup.chosen.names & set(shared):
@@ -262,8 +268,14 @@ class ParticlePosterior:
     def follow(self, rounds: Sequence[Round], near: Designs, checks: int) -> None:
         self._rounds = rounds
         try:
-            if not self._declined:
-                self._catch_up(rounds, near, checks)
+            while not self._declined:
+                try:
+                    self._catch_up(rounds, near, checks)
+                    break
+                except TooCoarse:
+                    if self._fineness == _FINE_GRID:
+                        raise
+                    self._state, self._likelihoods, self._fineness = None, None, _FINE_GRID
         except (Declined, Disagreement, EIGError) as reason:  # A refit gives any error again.
             self._state, self._likelihoods, self._declined = None, None, str(reason)
         except BaseException:  # An interrupt may have left a round half taken in.

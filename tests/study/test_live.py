@@ -156,6 +156,43 @@ def test_a_skewed_latent_in_each_round():
     assert study.summary()["x"].mean == pytest.approx(x @ seen / seen.sum(), abs=0.05)
 
 
+def test_a_reading_far_in_a_rounds_tail_gets_a_finer_grid():
+    def model(mean):
+        x, own = pyro.sample("x", UNIT), pyro.sample("own", dist.Exponential(1 / mean))
+        pyro.sample("y", dist.Normal(x + own, 0.4))
+
+    x, study = np.linspace(-6, 6, 1201), SequentialDesign(model, seed=0)
+    prior = posterior = stats.norm.pdf(x) / stats.norm.pdf(x).sum()
+    for y in (0.5, 3.9):
+        study.observe(1.0, y)
+        posterior = posterior * stats.exponnorm.pdf(y, 2.5, x, 0.4)
+    assert study.information_gained == pytest.approx(stats.entropy(posterior, prior), abs=0.04)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_posterior_mode_in_which_many_rounds_lapsed(seed):
+    """Each lapse has the prior chance 0.1, so hardly any start lies near a mode with four."""
+    levels = torch.tensor([1.0, 0.4, 1.8, 1.2, 1.4, 0.8, 3.2])
+    seen = torch.tensor([1.0, 0.0, 1.0, 0.0, 1.0, 1.0, 0.0])
+    shifts, spreads = torch.tensor([0.0, 3.0]), torch.tensor([0.1, 0.5])
+    jitter = dist.MixtureSameFamily(
+        dist.Categorical(torch.tensor([0.9, 0.1])), dist.Normal(shifts, spreads)
+    )
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.5))
+        with pyro.plate("rounds", len(seen)):
+            logits = 4 * (levels + pyro.sample("own", jitter) - x)
+            pyro.sample("y", dist.Bernoulli(logits=logits), obs=seen)
+
+    x, own = torch.linspace(-6, 8, 701), torch.linspace(-1, 6, 701)
+    logits = 4 * (levels[:, None, None] + own - x[:, None])
+    chances = ((2 * seen - 1)[:, None, None] * logits).sigmoid() @ jitter.log_prob(own).softmax(0)
+    weights = (chances.log().sum(0) - x**2 / 4.5).softmax(0)
+    found = pyro_mmeig.AutoMultimodalLaplace(model, seed=seed).fit().sample(20_000)["x"]
+    assert float(found.mean()) == pytest.approx(float(weights @ x), abs=0.04)
+
+
 def test_a_grid_that_is_too_coarse_for_a_rounds_latent_is_not_used():
     def model(spread):
         own = pyro.sample("own", dist.Normal(pyro.sample("x", UNIT), spread))

@@ -13,7 +13,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from pyro_mmeig.errors import EIGError
+from pyro_mmeig.errors import Declined, EIGError
 from pyro_mmeig.model.families import bijection, core_of
 from pyro_mmeig.model.rewrites.unfold import outside_plates, part_name
 from pyro_mmeig.model.sites import Message, Model
@@ -21,6 +21,10 @@ from pyro_mmeig.model.sites import Message, Model
 _NODES = 48
 # The standard deviations beyond which steps grow exponentially.
 _BEND = 3.0
+
+
+class TooCoarse(Declined):
+    """Finer rules give another likelihood."""
 
 
 def _nodes(distribution: Any, marks: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,12 +63,16 @@ class _Grid(Messenger):
 
 @dataclass(frozen=True)
 class Gridded:
-    """A model in which the latent `name`, of one element, takes a few dozen values."""
+    """A model in which the latent `name`, of one element, takes a few dozen values.
+
+    With more `fineness` it takes so many times as many, over the same span.
+    """
 
     model: Model
     name: str
     step: float = 0.2
     shift: float = 0.0
+    fineness: int = 1
 
     @property
     def finer(self) -> list["Gridded"]:
@@ -72,5 +80,6 @@ class Gridded:
         return [replace(self, step=1.5 * self.step, shift=shift) for shift in (-0.25, 0.25)]
 
     def __call__(self, design: Any) -> Any:
-        with _Grid(self.name, self.step * (torch.arange(_NODES) - (_NODES - 1) / 2 + self.shift)):
+        count, step = _NODES * self.fineness, self.step / self.fineness
+        with _Grid(self.name, step * (torch.arange(count) - (count - 1) / 2 + self.shift)):
             return self.model(design)
