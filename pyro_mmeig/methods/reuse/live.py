@@ -131,6 +131,9 @@ class ParticleSamples(PriorSamples):
         if nuisances and (last.upper - last.lower).max() > _WIDE:
             self._narrow(race)
             yield Stage(particles, replace(full, members=_MEMBERS[0]))
+        elif race.doubtful and len(race.survivors) <= FINALISTS:
+            # Both halves choose among these few, or a far slower method would have to.
+            yield Stage(particles, replace(full, stop=2 * half))
 
     def _narrow(self, race: Race) -> None:
         """Keep the leaders, unless the draws are too coarse to tell which those are."""
