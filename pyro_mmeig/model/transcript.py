@@ -262,8 +262,10 @@ def transcribe(
     except Finished:
         pass
     except Exception as error:  # If the fault is the model's, its survey meets it again.
-        record.entries.append(repr(error))
-        record.refusal = record.refusal or repr(error) * (not tried)
+        if tried:
+            record.entries.append(repr(error))
+        else:
+            record.refusal = record.refusal or repr(error)
     if record.refusal:
         logger.info("Nothing is kept between calls, because of %s", record.refusal)
         return None

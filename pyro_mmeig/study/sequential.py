@@ -359,7 +359,8 @@ class SequentialDesign:
         """The latents of `each_round` take a fit to all rounds at once, which is slow."""
         level = check_level(level)
         found = self._read(lambda posterior: posterior.summary(level))
-        if each_round and self._posterior.particles.fleeting and IN_ROUND not in "".join(found):
+        refitted = any(IN_ROUND in name for name in found)
+        if each_round and self._posterior.particles.fleeting and not refitted:
             return BySite(found.title, self.posterior.summary(level) | found)
         return found
 

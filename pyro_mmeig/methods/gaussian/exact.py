@@ -71,18 +71,16 @@ class _Formula:
         runner, found = self._question.runner, {}
         for system in systems:
             rank = min(system.size(system.scored), system.width)
-            if rank < _ELIMINATED_RANK or not (
-                plate := choose_plate(runner.survey, system.latents)
-            ):
+            plate = rank >= _ELIMINATED_RANK and choose_plate(runner.survey, system.latents)
+            if plate and system.read and rank > _SAMPLED_RANK:
+                raise Declined("its groups are sampled sooner")
+            if not plate or system.read:
                 continue
             with suppress(Declined), torch.no_grad():
-                if not system.read:
-                    groups = Groups(system, plate)
-                    if system.height * groups.width <= MAX_ENTRIES:
-                        groups.matrix({DESIGN: runner.design[None]})
-                        found[system.latents] = groups
-            if system.read and rank > _SAMPLED_RANK:
-                raise Declined("its groups are sampled sooner")
+                groups = Groups(system, plate)
+                if system.height * groups.width <= MAX_ENTRIES:
+                    groups.matrix({DESIGN: runner.design[None]})
+                    found[system.latents] = groups
         return found
 
     def _basis(self, system: System, count: int) -> Values | None:
